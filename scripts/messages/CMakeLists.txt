@@ -1,0 +1,10 @@
+# Builds any one of the folders beside this file; see ../build_messages.sh.
+cmake_minimum_required(VERSION 3.20)
+get_filename_component(name ${CMAKE_SOURCE_DIR} NAME)
+project(${name})
+find_package(ament_cmake REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(geometry_msgs REQUIRED)
+file(GLOB messages RELATIVE ${CMAKE_SOURCE_DIR} msg/*.msg)
+rosidl_generate_interfaces(${name} ${messages} DEPENDENCIES geometry_msgs std_msgs)
+ament_package()
