@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: camera, orientation maps, priors, solvers and the estimator."""

@@ -1,0 +1,52 @@
+"""Set JAX up for a process that shares its machine, and find a GPU that really works."""
+
+from __future__ import annotations
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+class NoGpuError(Exception):
+    """Says why there is no GPU to use."""
+
+
+@cache
+def prepare_jax() -> None:
+    """Choose defaults before JAX first runs. Whatever the user has chosen stays."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
+        # The programs are short and their results needed at once: a second thread only adds delay.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder("jax")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def working_gpu() -> Any:
+    """The first GPU, once it has compiled and run a kernel. A listed one may lack its libraries."""
+    try:
+        device = jax.devices("gpu")[0]
+    except RuntimeError as error:
+        raise NoGpuError("JAX finds no GPU") from error
+    try:
+        total = jax.jit(lambda x: (x @ x).sum())(jax.device_put(jnp.eye(8), device))
+        if float(total) != 8:
+            raise NoGpuError(f"{device.device_kind} computes wrong results")
+    except RuntimeError as error:
+        raise NoGpuError(f"{device.device_kind} cannot run a kernel: {error}") from error
+    return device
+
+
+def cache_folder(name: str) -> Path | None:
+    """A place for compiled code. None where nothing can be written: starts are then slower."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "opcm_ros", name)
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None

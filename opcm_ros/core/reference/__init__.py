@@ -1,0 +1,1 @@
+"""OPCM as published: the yardstick that the fast solver is measured against."""

@@ -1,0 +1,43 @@
+"""The pixels that results are given in: the sensor's raw ones, or rectified ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Float32
+
+from opcm_ros.core.camera import Camera, turn_rays
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The camera as it appears in the output images."""
+
+    sensor: Camera
+    rectify: bool
+
+    @property
+    def camera(self) -> Camera:
+        """The model of the output images."""
+        return self.sensor.rectified if self.rectify else self.sensor
+
+    @property
+    def rotation(self) -> Float[np.ndarray, "3 3"]:
+        """Turns vectors of the raw optical frame into that of the output images."""
+        return self.sensor.rectification if self.rectify else np.eye(3)
+
+    @cached_property
+    def event_pixels(self) -> Float32[np.ndarray, "height width 2"]:
+        """Where each raw pixel lies in the output images."""
+        if not self.rectify:
+            return self.sensor.pixels.astype(np.float32)
+        x, y = np.moveaxis(turn_rays(self.sensor.rays, self.rotation), -1, 0)
+        return np.dstack(self.camera.project(x, y)).astype(np.float32)
+
+    @cached_property
+    def sensor_pixels(self) -> Float32[np.ndarray, "height width 2"]:
+        """Where each output pixel lies on the sensor."""
+        x, y = np.moveaxis(turn_rays(self.camera.rays, self.rotation.T), -1, 0)
+        return np.dstack(self.sensor.project(x, y)).astype(np.float32)
