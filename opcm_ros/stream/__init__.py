@@ -1,0 +1,1 @@
+"""Time: the event buffer, twist history, clocks, LiDAR velocity and the pipeline."""
