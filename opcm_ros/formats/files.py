@@ -1,0 +1,94 @@
+"""Opening users' files: one message for what cannot be read, and text in whatever encoding."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+from opcm_ros.core.errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def first_bytes(path: Path, size: int = 64) -> bytes:
+    """The start of a file, which must exist and not be empty."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(size)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if not start:
+        raise InputError(f"{path} is empty: copy or download it again")
+    if start.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer, not the data: run git lfs pull")
+    return start
+
+
+def open_text(path: Path) -> TextIO:
+    """UTF-8, or UTF-16 or -32 as marked, with any line ending.
+
+    Only numbers and ASCII keys are read from text, so a comment in another code page is harmless.
+    """
+    start = first_bytes(path)
+    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and start.count(0) > len(start) // 3:
+        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return path.open(encoding=encoding, errors="replace")
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """An HDF5 file to read. Damage or a missing part, whenever it is met, is an `InputError`."""
+    import h5py
+    import hdf5plugin  # noqa: F401  Registers Blosc, which DSEC's files use.
+
+    first_bytes(path)
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except (OSError, RuntimeError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(
+            f"{path} is damaged or not HDF5 ({reason}): copy or download it again"
+        ) from None
+    except KeyError as error:
+        raise InputError(
+            f"{path} lacks a part ({error.args[0]}): check that it is the right file"
+        ) from None
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Refuse a file that cannot or must not be written, before any work is done."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name a file to write")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another name, or add --overwrite")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not an ordinary file: choose another name")
+    check_folder(path.parent)
+
+
+def check_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(f"the folder {folder} does not exist: make it, or write elsewhere")
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"the folder {folder} is read-only: write elsewhere")
+
+
+def draft_of(path: Path) -> Path:
+    """An unused name beside `path`, for what will replace it once it is whole."""
+    names = (path.with_name(f"{path.stem}.partial{k or ''}{path.suffix}") for k in count())
+    return next(name for name in names if not name.exists())

@@ -1,0 +1,133 @@
+"""`event_camera_msgs/EventPacket`, from its raw bytes to events."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Int32
+from numba import njit
+
+from opcm_ros.core.camera import check_sensor_size
+from opcm_ros.core.errors import InputError
+from opcm_ros.core.interrupts import unwrapping_interrupts
+from opcm_ros.core.types import Events
+from opcm_ros.formats import packet_words
+from opcm_ros.formats.wire import Bytes, FieldReader
+
+WORD_BYTES = {"libcaer": 8, "libcaer_cmp": 2, "evt3": 2, "mono": 8, "trigger": 8}
+LIBCAER_WRAP_US = 2**31
+MONO = np.dtype([("dt_ns", "<u4"), ("x", "<u2"), ("y_and_polarity", "<u2")])
+LIBCAER = np.dtype([("address", "<u4"), ("t_us", "<i4")])
+
+
+class PacketDecoder:
+    """Decodes the packets of one topic, in order.
+
+    `width`, `height`, `encoding` and `frame_id` are those of the latest packet. `lost` counts
+    the messages that the sequence numbers show to be missing.
+    """
+
+    def __init__(self, ros1: bool = False) -> None:
+        self._ros1 = ros1
+        self.width = self.height = self.lost = 0
+        self.encoding = self.frame_id = ""
+        self.reset()
+
+    def reset(self) -> None:
+        """Take the next packet as the first of a stream."""
+        self._seq: int | None = None
+        self._evt3 = packet_words.new_evt3_state()
+
+    def decode(self, raw: Bytes) -> Events:
+        """The packet's events, on the sensor's clock and stamped with the ROS time of the last."""
+        fields = FieldReader(raw, self._ros1, "event packet")
+        stamp_ns, frame_id = fields.header()
+        height, width, seq, time_base = (fields.number(code) for code in "IIQQ")
+        encoding, big_endian = fields.text(), fields.number("B")
+        payload = fields.take(fields.number("I"))
+        _check_payload(encoding, big_endian, len(payload))
+        if encoding == "trigger":
+            return Events.empty()
+        check_sensor_size(width, height)
+        if encoding != "evt3" and time_base >= 2**62:
+            raise InputError(f"an event packet's time_base, {time_base} ns, is not a time")
+        self.width, self.height, self.encoding, self.frame_id = width, height, encoding, frame_id
+        self._follow(seq)
+
+        if encoding == "mono":
+            events = _decode_mono(payload, time_base)
+            # Only here is the stamp that of time_base. The drivers of the other encodings stamp
+            # a packet as it reaches the computer, just after its last event.
+            stamp_ns += int(events.t_ns[-1]) - time_base if len(events) else 0
+        elif encoding == "libcaer":
+            events = _decode_libcaer(payload, time_base)
+        else:
+            events = self._decode_words(payload, time_base)
+        return replace(events, stamp_ns=stamp_ns) if len(events) and stamp_ns else events
+
+    def _follow(self, seq: int) -> None:
+        if self._seq is not None and seq < self._seq:
+            self.reset()  # The driver has restarted, or a bag has looped.
+        elif self._seq is not None and seq > self._seq + 1:
+            self.lost += seq - self._seq - 1
+            self._evt3[packet_words.SYNC] = packet_words.NEEDS_HIGH
+        self._seq = seq
+
+    def _decode_words(self, payload: memoryview, time_base: int) -> Events:
+        words = np.frombuffer(payload, "<u2").copy()  # The kernels need them aligned.
+        room = packet_words.most_events(words)
+        t_ns, on = np.empty(room, np.int64), np.empty(room, np.bool_)
+        x, y = np.empty((2, room), np.uint16)
+        given = (words, self.width, self.height, t_ns, x, y, on)
+        if self.encoding == "evt3":
+            n, time_base = packet_words.decode_evt3(*given, self._evt3), 0
+        else:
+            n = packet_words.decode_libcaer_cmp(*given)
+        return Events(t_ns[:n] + time_base, x[:n], y[:n], on[:n])
+
+
+def _check_payload(encoding: str, big_endian: int, size: int) -> None:
+    if encoding not in WORD_BYTES:
+        raise InputError(
+            f"unknown encoding {encoding[:40]!r} of an event packet: "
+            "set the driver to libcaer, libcaer_cmp, evt3 or mono"
+        )
+    if big_endian:
+        raise InputError("an event packet is big-endian: record it on a little-endian computer")
+    if size % WORD_BYTES[encoding]:
+        raise InputError(
+            f"a truncated event packet: its {size} bytes of {encoding} are not a multiple of "
+            f"{WORD_BYTES[encoding]}; check the publisher"
+        )
+
+
+def _decode_mono(payload: memoryview, time_base: int) -> Events:
+    rows = np.frombuffer(payload, MONO)
+    t_ns, packed = rows["dt_ns"].astype(np.int64) + time_base, rows["y_and_polarity"]
+    return Events(t_ns, rows["x"], packed & 0x7FFF, packed >= 0x8000)
+
+
+def _decode_libcaer(payload: memoryview, time_base: int) -> Events:
+    with unwrapping_interrupts():
+        t_ns, x, y, on = _unpack_libcaer(np.frombuffer(bytearray(payload), "<i4"), time_base)
+    return Events(t_ns, x, y, on)
+
+
+# A stated signature compiles on import, so that the first packet does not wait for the compiler.
+@njit("(int32[::1], int64)", cache=True, nogil=True)
+def _unpack_libcaer(pairs: Int32[np.ndarray, " 2*n"], time_base: int) -> tuple[np.ndarray, ...]:
+    """The columns of `Events`, from each event's address and time in microseconds."""
+    count, wrapped_us = len(pairs) // 2, 0
+    t_ns, on = np.empty(count, np.int64), np.empty(count, np.bool_)
+    x, y = np.empty(count, np.uint16), np.empty(count, np.uint16)
+    for i in range(count):
+        address, t_us = pairs[2 * i], np.int64(pairs[2 * i + 1])
+        # Only a step of half the period is a wrap. Were any step back one, a single early event
+        # would throw the rest of its packet 36 minutes ahead.
+        step_us = t_us - pairs[max(2 * i - 1, 1)]
+        if abs(step_us) > LIBCAER_WRAP_US // 2:
+            wrapped_us -= round(step_us / LIBCAER_WRAP_US) * LIBCAER_WRAP_US
+        t_ns[i] = 1000 * (t_us + wrapped_us) + time_base
+        x[i], y[i], on[i] = address >> 17 & 0x7FFF, address >> 2 & 0x7FFF, address & 2 != 0
+    return t_ns, x, y, on

@@ -1,0 +1,84 @@
+"""The fields of a serialised ROS message, read and written without building the message.
+
+ROS 1 packs its fields. ROS 2's CDR opens with four bytes, aligns each number to its own size
+counted from there, and ends a string with a NUL.
+"""
+
+from __future__ import annotations
+
+import struct
+
+from opcm_ros.core.errors import InputError
+
+Bytes = bytes | bytearray | memoryview
+SECOND_NS = 1_000_000_000
+_LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
+
+
+class FieldReader:
+    """Reads the fields of one message in order. `kind` names the message in errors."""
+
+    def __init__(self, raw: Bytes, ros1: bool, kind: str) -> None:
+        self._raw, self._ros1, self._kind, self._at = memoryview(raw), ros1, kind, 0
+        if not ros1 and self.take(4)[:2] != _LITTLE_ENDIAN_CDR[:2]:
+            raise InputError(
+                f"an {kind} is big-endian or not CDR: publish it from a little-endian computer"
+            )
+
+    def take(self, size: int) -> memoryview:
+        start, self._at = self._at, self._at + size
+        if self._at > len(self._raw):
+            raise InputError(
+                f"a truncated {self._kind}: it has {len(self._raw)} bytes but needs at least "
+                f"{self._at}; check that the topic has this type"
+            )
+        return self._raw[start : self._at]
+
+    def number(self, code: str) -> int:
+        """The next integer, of the type that `struct` calls `code`."""
+        return self._unpack(code, 1)[0]
+
+    def doubles(self, count: int) -> tuple[float, ...]:
+        return self._unpack("d", count)
+
+    def _unpack(self, code: str, count: int) -> tuple:
+        size = struct.calcsize(code)
+        if not self._ros1:
+            self._at += (4 - self._at) % size
+        return struct.unpack(f"<{count}{code}", self.take(count * size))
+
+    def text(self) -> str:
+        return bytes(self.take(self.number("I"))).rstrip(b"\0").decode(errors="replace")
+
+    def header(self) -> tuple[int, str]:
+        """The stamp in nanoseconds, and the frame's name."""
+        if self._ros1:
+            self.number("I")
+        return self.number("I") * SECOND_NS + self.number("I"), self.text()
+
+
+class FieldWriter:
+    """Builds one message in `raw`, starting with its header."""
+
+    def __init__(self, stamp_ns: int, frame_id: str, ros1: bool) -> None:
+        if not 0 <= stamp_ns < 2**31 * SECOND_NS:
+            raise InputError(
+                f"a ROS stamp cannot hold {stamp_ns / SECOND_NS:.6g} s: check the unit of time, "
+                "and shift times that are negative"
+            )
+        self._ros1 = ros1
+        self.raw = bytearray(bytes(4) if ros1 else _LITTLE_ENDIAN_CDR)
+        self.numbers("I", *divmod(stamp_ns, SECOND_NS))
+        self.text(frame_id)
+
+    def numbers(self, code: str, *values: int) -> None:
+        if not self._ros1:
+            self.raw += bytes((4 - len(self.raw)) % struct.calcsize(code))
+        self.raw += struct.pack(f"<{len(values)}{code}", *values)
+
+    def text(self, value: str) -> None:
+        self.array(value.encode() + (b"" if self._ros1 else b"\0"))
+
+    def array(self, data: bytes) -> None:
+        self.numbers("I", len(data))
+        self.raw += data
