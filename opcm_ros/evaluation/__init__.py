@@ -1,0 +1,1 @@
+"""Metrics, benchmark protocols, timing, pictures and a synthetic scene."""
