@@ -1,0 +1,1 @@
+"""The node, the player and message conversion; the only importer of rclpy."""
