@@ -1,0 +1,1 @@
+"""The `opcm` command, one module a subcommand."""

@@ -1,0 +1,155 @@
+"""Time and score each back end beside the baselines, and measure the node's delay.
+
+Without a recording it runs on the synthetic flight, whose true flow is known. Close other
+programs first: the figures are wall-clock times.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from opcm_ros.cli.options import add_settings, config_from, progress, recording_from
+from opcm_ros.cli.signals import stop_if_interrupted
+from opcm_ros.core.errors import InputError
+from opcm_ros.ros.main import require_ros
+
+if TYPE_CHECKING:
+    from opcm_ros.evaluation.synthetic import SyntheticFlight
+    from opcm_ros.evaluation.timing import Clip, Measurement
+    from opcm_ros.formats.recording import Recording
+
+_SECONDS = 2.0
+_REFERENCE_WINDOWS = 3
+"""Each takes tens of seconds."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "recording",
+        nargs="?",
+        type=Path,
+        metavar="RECORDING",
+        help=f"use its first {_SECONDS:g} s (default: the synthetic flight)",
+    )
+    add_settings(parser)
+    parser.add_argument(
+        "--only", choices=tuple(_PARTS), action="append", help="run just this part; may be repeated"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    config = config_from(args)
+    if config.solver != "fast":
+        raise InputError("the benchmark runs both solvers itself: leave solver unset")
+
+    from opcm_ros.evaluation.synthetic import SyntheticFlight
+    from opcm_ros.evaluation.timing import Clip
+
+    source: Recording | SyntheticFlight
+    if args.recording:
+        source = recording_from(args, calibrated=True)
+        clip = Clip.load(source, source.camera, source.config, _SECONDS)
+    else:
+        source = SyntheticFlight(duration_s=_SECONDS)
+        clip = replace(Clip.load(source, source.camera, config, _SECONDS), truth=source.truth)
+    print(
+        f"{args.recording or 'Synthetic flight (simulated)'}: {len(clip.spans)} windows of "
+        f"{clip.config.window_ms:g} ms, {clip.camera.width}x{clip.camera.height}, "
+        f"prior {clip.config.prior}, {os.cpu_count()} cores"
+    )
+    for name in args.only or _PARTS:
+        stop_if_interrupted()
+        with progress(f"Measuring {name}", None):
+            lines = _PARTS[name](clip, source)
+        print("", *lines, sep="\n", flush=True)
+    return 0
+
+
+def _methods(clip: Clip, _: object) -> list[str]:
+    tuned = clip.solve(backend="cpu")
+    rows = {"tuned CPU": tuned, "plain JAX on the CPU": clip.solve(backend="jax")}
+    try:
+        rows["GPU"] = clip.solve(backend="gpu")
+        on_gpu = "The paper takes 38 ms an MVSEC window on an A40 GPU."
+    except InputError:
+        on_gpu = "There is no working GPU here. The paper takes 38 ms an MVSEC window on an A40."
+    prior = "none" if clip.config.prior == "none" else "paper"
+    rows["paper's recipe on the CPU"] = clip.solve(
+        _REFERENCE_WINDOWS, solver="reference", prior=prior, backend="cpu"
+    )
+    rows["OpenCV DIS on event images"] = clip.match_images()
+    return [
+        *_table("method", rows, tuned),
+        on_gpu,
+        "",
+        f"{'stage of the tuned path':28}{'median ms':>10}",
+        *(f"{stage:28}{ms:10.2f}" for stage, ms in tuned.stage_ms.items()),
+    ]
+
+
+def _scaling(clip: Clip, _: object) -> list[str]:
+    """Times alone: the events are scattered, so a score would say nothing of the recording."""
+    rows = {"as it is": clip.scaled().solve(backend="cpu")}
+    for side in (0.5, 2):
+        with suppress(InputError):  # No sensor of that size is supported.
+            other = clip.scaled(side=side)
+            rows[f"{other.camera.width}x{other.camera.height} pixels"] = other.solve(backend="cpu")
+    # A second thread is woken only for many events, so threads are compared on the most.
+    for copies in (2, 4, 16) if len(clip.events) < 2_000_000 else (2,):
+        crowded = clip.scaled(copies=copies)
+        rows[f"{copies}x the events"] = crowded.solve(backend="cpu")
+    for threads in (n for n in (1, 2, 4, 8) if n <= (os.cpu_count() or 1)):
+        rows[f"{copies}x, threads: {threads}"] = crowded.solve(backend="cpu", threads=threads)
+    return _table("tuned CPU", rows, rows["as it is"], scored=False)
+
+
+def _node(clip: Clip, source: Recording | SyntheticFlight) -> list[str]:
+    try:
+        require_ros()
+    except InputError:
+        return ["The node's delay was not measured: there is no ROS 2 here."]
+    from opcm_ros.ros.delay import measure_delay
+
+    delay = measure_delay(source, clip.config, _SECONDS)
+    live = clip.score({span: delay.flows[span] for span in clip.spans if span in delay.flows})
+    offline = clip.solve()
+    return [
+        f"node, fed over DDS at the recording's pace: {delay.published_share:.0%} of "
+        f"{delay.windows} windows published",
+        f"delay from last packet to flow: {delay.median_ms:.1f} ms median, "
+        f"{delay.p95_ms:.1f} ms 95th percentile",
+        f"aee px: {_figure(live[0])} live, {_figure(offline.aee)} offline; "
+        f"fwl: {_figure(live[1])} live, {_figure(offline.fwl)} offline",
+    ]
+
+
+def _table(
+    title: str, rows: dict[str, Measurement], usual: Measurement, *, scored: bool = True
+) -> list[str]:
+    def line(name: str, *cells: object) -> str:
+        return f"{name:28}" + "".join(f"{cell:>10}" for cell in cells[: None if scored else -2])
+
+    return [line(title, "windows", "median ms", "p95 ms", "ratio", "aee px", "fwl")] + [
+        line(
+            name,
+            row.windows,
+            f"{row.median_ms:.2f}",
+            f"{row.p95_ms:.2f}",
+            f"{row.median_ms / usual.median_ms:.1f}",
+            _figure(row.aee),
+            _figure(row.fwl),
+        )
+        for name, row in rows.items()
+    ]
+
+
+def _figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+_PARTS = {"methods": _methods, "scaling": _scaling, "node": _node}
