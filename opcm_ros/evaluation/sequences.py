@@ -14,12 +14,13 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.evaluation import dsec, mvsec
 from opcm_ros.evaluation.mvsec_truth import open_flow_maps
 from opcm_ros.evaluation.protocol import SAME_TIME_NS, Protocol, WindowFlow, between_frames
+from opcm_ros.formats.calibration import ECD_SIZE
 from opcm_ros.formats.files import open_text
 from opcm_ros.formats.flow_file import FlowFile
 from opcm_ros.formats.recording import Recording
 from opcm_ros.formats.table import to_ns
 
-_ECD_SIZE, _ECD_MARGIN_PX = (240, 180), (0, 2)
+_ECD_MARGIN_PX = (0, 2)
 
 
 @contextmanager
@@ -54,7 +55,7 @@ def open_protocol(recording: Recording, dt: int, truth: Path | None) -> Iterator
 def _without_truth(recording: Recording, dt: int) -> Protocol:
     """FWL alone: between ECD's grey frames where it lists them, else on regular windows."""
     frames = recording.folder / "images.txt"
-    if not frames.is_file() or (recording.width, recording.height) != _ECD_SIZE:
+    if not frames.is_file() or (recording.width, recording.height) != ECD_SIZE:
         return Protocol("FWL on regular windows", "events on the whole sensor")
     try:
         with open_text(frames) as file:

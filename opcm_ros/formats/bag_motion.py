@@ -12,12 +12,13 @@ from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.formats.bag import Bag
 from opcm_ros.formats.contents import Source, TimedMotion, warn
+from opcm_ros.formats.imu import IMU_TYPE
 from opcm_ros.formats.motion import SOURCES, MotionConverter
 from opcm_ros.formats.point_cloud import scan_from_cloud
 from opcm_ros.formats.wire import SECOND_NS
 
-_IMU, _CLOUD = "sensor_msgs/msg/Imu", "sensor_msgs/msg/PointCloud2"
-_VELOCITIES = [*(kind for kind in SOURCES if kind != _IMU), _CLOUD]
+_CLOUD = "sensor_msgs/msg/PointCloud2"
+_VELOCITIES = [*(kind for kind in SOURCES if kind != IMU_TYPE), _CLOUD]
 AUTOPILOT = re.compile(r"(^|/)(mavros|ap|fmu)/")
 COMMANDED = re.compile(r"cmd|command|setpoint|goal|target|initialpose|fmu/in/|(^|/)opcm/")
 """Topics of what is wished for, which have the types of what is measured."""
@@ -28,7 +29,7 @@ def imu_sources(
 ) -> dict[str, Source]:
     """The camera's own IMU first, then an autopilot's. Others have axes that are not known."""
     names = sorted(
-        bag.of_type([_IMU]), key=lambda name: (-_shared(name, near), not AUTOPILOT.search(name))
+        bag.of_type([IMU_TYPE]), key=lambda name: (-_shared(name, near), not AUTOPILOT.search(name))
     )
     sources = {}
     for name in names:
@@ -65,7 +66,7 @@ def _motion_reader(
     if SOURCES.get(kind) == "twist":  # One in the world's axes needs the attitude.
         poses = bag.of_type([each for each, source in SOURCES.items() if source == "pose"])
         poses = [pose for pose in poses if not COMMANDED.search(pose)]
-        autopilots = [imu for imu in bag.of_type([_IMU]) if AUTOPILOT.search(imu)]
+        autopilots = [imu for imu in bag.of_type([IMU_TYPE]) if AUTOPILOT.search(imu)]
         topics += sorted(poses, key=lambda pose: -_shared(pose, name))[:1] or autopilots
     static = [each for each in bag.topics if each.endswith("tf_static")]
 

@@ -13,7 +13,7 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
 from opcm_ros.formats.bag import Bag
 from opcm_ros.formats.bag_motion import AUTOPILOT, COMMANDED, imu_sources, velocity_sources
-from opcm_ros.formats.calibration import camera_from_info
+from opcm_ros.formats.calibration import ECD_SIZE, camera_from_info
 from opcm_ros.formats.contents import (
     Contents,
     TimedEvents,
@@ -120,7 +120,7 @@ def _preset(events: EventTopic) -> str:
             "preset davis346 assumes libcaer's IMU axes; for rpg_dvs_ros set imu_axes=optical"
         )
         return "davis346"
-    return "ecd" if events.size == (240, 180) else "mvsec"
+    return "ecd" if events.size == ECD_SIZE else "mvsec"
 
 
 def camera_in(bag: Bag, events: EventTopic) -> Camera | None:

@@ -26,7 +26,7 @@ _MODELS = {
     **dict.fromkeys(["none", ""], "radtan"),
 }
 _ECD_COLUMNS = ("fx", "fy", "cx", "cy", "k1", "k2", "p1", "p2", "k3")
-_ECD_SIZE = (240, 180)
+ECD_SIZE = (240, 180)
 _MAX_CHARACTERS = 1_000_000
 _KNOWN = "a Kalibr camchain, a ROS or OpenCV camera_info, DSEC's cam_to_cam.yaml or ECD's calib.txt"
 
@@ -206,7 +206,7 @@ def _from_table(path: Path, size: Size | None) -> Camera:
     if order := table.columns(*([name] for name in _ECD_COLUMNS[: len(cells)])):
         cells = [cells[column] for column in order]
     fx, fy, cx, cy, *lens = map(float, cells)
-    width, height = size or _ECD_SIZE
+    width, height = size or ECD_SIZE
     # The file states no size, so only the principal point can show that it is another camera's.
     if not (0.25 < cx / width < 0.75 and 0.25 < cy / height < 0.75 and 0.5 * fx < fy < 2 * fx):
         raise InputError(

@@ -26,14 +26,10 @@ class EventArrayDecoder:
     def __init__(self, ros1: bool = False) -> None:
         self._ros1 = ros1
         self.width = self.height = 0
-        self.frame_id = ""
-
-    def reset(self) -> None:
-        """Nothing carries over from one message to the next."""
 
     def decode(self, raw: Bytes) -> Events:
         fields = FieldReader(raw, self._ros1, "event array")
-        _, frame_id = fields.header()
+        fields.header()
         height, width, count = (fields.number("I") for _ in range(3))
         if self._ros1 or not count:
             rows = np.frombuffer(fields.take(count * _ROS1.itemsize), _ROS1)
@@ -43,7 +39,7 @@ class EventArrayDecoder:
         if count:
             check_sensor_size(width, height)
         if count or width:
-            self.width, self.height, self.frame_id = width, height, frame_id
+            self.width, self.height = width, height
         t_ns = rows["sec"].astype(np.int64) * SECOND_NS + rows["nanosec"]
         return Events(t_ns, rows["x"], rows["y"], rows["on"] != 0)
 

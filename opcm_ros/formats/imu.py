@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from opcm_ros.formats.wire import SECOND_NS, Bytes, FieldReader
+from opcm_ros.formats.wire import Bytes, FieldReader, stamp_ns
 
 IMU_TYPE = "sensor_msgs/msg/Imu"
 
@@ -23,9 +23,9 @@ class ImuReading(NamedTuple):
 
     @staticmethod
     def of(message: Any) -> ImuReading:
-        stamp, q, rate = message.header.stamp, message.orientation, message.angular_velocity
+        q, rate = message.orientation, message.angular_velocity
         return ImuReading(
-            int(stamp.sec) * SECOND_NS + int(stamp.nanosec),
+            stamp_ns(message.header),
             message.header.frame_id,
             (q.x, q.y, q.z, q.w),
             bool(message.orientation_covariance[0] != -1),

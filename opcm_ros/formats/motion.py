@@ -17,6 +17,7 @@ from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Twist
 from opcm_ros.formats.imu import IMU_TYPE, ImuReading
+from opcm_ros.formats.wire import stamp_ns
 from opcm_ros.stream.frames import (
     FLU_FROM_FRD,
     FrameTree,
@@ -132,7 +133,7 @@ class MotionConverter:
         return frame.lstrip("/") == self._config.frame_id.lstrip("/")
 
     def _odometry(self, message: Any) -> Twist | None:
-        t_ns, frame = _stamp_ns(message), message.child_frame_id
+        t_ns, frame = stamp_ns(message.header), message.child_frame_id
         attitude = rotation_matrix(_xyzw(message.pose.pose.orientation))
         self._remember_attitude(t_ns, attitude)
         linear, angular = _parts(message.twist)
@@ -147,7 +148,7 @@ class MotionConverter:
         return mount.twist(t_ns, linear, angular, "odom")
 
     def _twist(self, message: Any, topic: str) -> Twist | None:
-        t_ns, frame = _stamp_ns(message), message.header.frame_id
+        t_ns, frame = stamp_ns(message.header), message.header.frame_id
         linear, angular = _parts(message.twist)
         self._warnings.pop("twist", None)
         if self._is_optical(frame):
@@ -168,7 +169,7 @@ class MotionConverter:
         return self._mount.twist(t_ns, linear, angular, "twist")
 
     def _pose(self, message: Any) -> Twist | None:
-        t_ns, pose = _stamp_ns(message), getattr(message.pose, "pose", message.pose)
+        t_ns, pose = stamp_ns(message.header), getattr(message.pose, "pose", message.pose)
         attitude = rotation_matrix(_xyzw(pose.orientation))
         self._remember_attitude(t_ns, attitude)
         return self._poses.add(t_ns, _xyz(pose.position), attitude)
@@ -221,10 +222,6 @@ def _by_topic(known: dict[str, str], topic: str) -> str | None:
 
 def _is_world(frame: str) -> bool:
     return frame.rpartition("/")[2] in _WORLD_FRAMES
-
-
-def _stamp_ns(message: Any) -> int:
-    return int(message.header.stamp.sec) * 1_000_000_000 + int(message.header.stamp.nanosec)
 
 
 def _xyz(vector: Any) -> Vector:

@@ -24,17 +24,17 @@ LIBCAER = np.dtype([("address", "<u4"), ("t_us", "<i4")])
 class PacketDecoder:
     """Decodes the packets of one topic, in order.
 
-    `width`, `height`, `encoding` and `frame_id` are those of the latest packet. `lost` counts
+    `width`, `height` and `encoding` are those of the latest packet. `lost` counts
     the messages that the sequence numbers show to be missing.
     """
 
     def __init__(self, ros1: bool = False) -> None:
         self._ros1 = ros1
         self.width = self.height = self.lost = 0
-        self.encoding = self.frame_id = ""
-        self.reset()
+        self.encoding = ""
+        self._reset()
 
-    def reset(self) -> None:
+    def _reset(self) -> None:
         """Take the next packet as the first of a stream."""
         self._seq: int | None = None
         self._evt3 = packet_words.new_evt3_state()
@@ -42,7 +42,7 @@ class PacketDecoder:
     def decode(self, raw: Bytes) -> Events:
         """The packet's events, on the sensor's clock and stamped with the ROS time of the last."""
         fields = FieldReader(raw, self._ros1, "event packet")
-        stamp_ns, frame_id = fields.header()
+        stamp_ns, _ = fields.header()
         height, width, seq, time_base = (fields.number(code) for code in "IIQQ")
         encoding, big_endian = fields.text(), fields.number("B")
         payload = fields.take(fields.number("I"))
@@ -52,7 +52,7 @@ class PacketDecoder:
         check_sensor_size(width, height)
         if encoding != "evt3" and time_base >= 2**62:
             raise InputError(f"an event packet's time_base, {time_base} ns, is not a time")
-        self.width, self.height, self.encoding, self.frame_id = width, height, encoding, frame_id
+        self.width, self.height, self.encoding = width, height, encoding
         self._follow(seq)
 
         if encoding == "mono":
@@ -68,7 +68,7 @@ class PacketDecoder:
 
     def _follow(self, seq: int) -> None:
         if self._seq is not None and seq < self._seq:
-            self.reset()  # The driver has restarted, or a bag has looped.
+            self._reset()  # The driver has restarted, or a bag has looped.
         elif self._seq is not None and seq > self._seq + 1:
             self.lost += seq - self._seq - 1
             self._evt3[packet_words.SYNC] = packet_words.NEEDS_HIGH

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float32
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Scan
-from opcm_ros.formats.wire import SECOND_NS
+from opcm_ros.formats.wire import stamp_ns
 
 _FLOATS = {7: "f4", 8: "f8"}
 """By `PointField.datatype`."""
@@ -38,7 +39,10 @@ def scan_from_cloud(cloud: Any) -> Scan:
                 f"{cloud.height} points of {cloud.point_step} bytes; check the publisher"
             ) from None
         points = np.stack(columns, axis=-1).reshape(-1, 3).astype(np.float32)
-    # Drivers mark a beam without a return as NaN, or as the origin.
+    return scan_of_returns(cloud.header, points)
+
+
+def scan_of_returns(header: Any, points: Float32[np.ndarray, "n 3"]) -> Scan:
+    """Drivers mark a beam without a return as NaN, or as the origin."""
     returned = np.isfinite(points).all(axis=1) & points.any(axis=1)
-    stamp = cloud.header.stamp
-    return Scan(stamp.sec * SECOND_NS + stamp.nanosec, points[returned])
+    return Scan(stamp_ns(header), points[returned])

@@ -7,12 +7,18 @@ counted from there, and ends a string with a NUL.
 from __future__ import annotations
 
 import struct
+from typing import Any
 
 from opcm_ros.core.errors import InputError
 
 Bytes = bytes | bytearray | memoryview
 SECOND_NS = 1_000_000_000
 _LITTLE_ENDIAN_CDR = b"\x00\x01\x00\x00"
+
+
+def stamp_ns(header: Any) -> int:
+    """The stamp of a header that has been built, by rclpy or by rosbags."""
+    return int(header.stamp.sec) * SECOND_NS + int(header.stamp.nanosec)
 
 
 class FieldReader:

@@ -24,8 +24,9 @@ from opcm_ros.evaluation.synthetic import SyntheticFlight
 from opcm_ros.formats.messages import EVENTS, recording_messages, recording_topics
 from opcm_ros.formats.packets import PacketDecoder
 from opcm_ros.formats.recording import Recording
+from opcm_ros.formats.wire import stamp_ns
 from opcm_ros.ros.flight import as_recording
-from opcm_ros.ros.messages import image_array, stamp_ns
+from opcm_ros.ros.messages import image_array
 from opcm_ros.ros.parameters import BAG_TOPICS
 from opcm_ros.ros.player import Message, Player, parameters_for
 from opcm_ros.ros.process import NodeProcess

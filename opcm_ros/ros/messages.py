@@ -19,7 +19,7 @@ from sensor_msgs.msg import Image, PointCloud2, PointField
 from std_msgs.msg import Header
 
 from opcm_ros.core.types import Scan
-from opcm_ros.formats.point_cloud import scan_from_cloud
+from opcm_ros.formats.point_cloud import scan_from_cloud, scan_of_returns
 from opcm_ros.formats.wire import SECOND_NS
 
 try:
@@ -38,10 +38,6 @@ _ENCODINGS = {
 def make_header(stamp_ns: int, frame_id: str) -> Header:
     sec, nanosec = divmod(max(int(stamp_ns), 0), SECOND_NS)
     return Header(stamp=Time(sec=sec, nanosec=nanosec), frame_id=frame_id)
-
-
-def stamp_ns(header: Header) -> int:
-    return header.stamp.sec * SECOND_NS + header.stamp.nanosec
 
 
 @cache
@@ -99,8 +95,7 @@ def read_scan(cloud: PointCloud2) -> Scan:
         with suppress(AssertionError, KeyError, TypeError, ValueError):
             rows = point_cloud2.read_points(cloud, ["x", "y", "z"])
             points = np.column_stack([rows[axis] for axis in "xyz"]).astype(np.float32)
-            returned = np.isfinite(points).all(axis=1) & points.any(axis=1)
-            return Scan(stamp_ns(cloud.header), points[returned])
+            return scan_of_returns(cloud.header, points)
     return scan_from_cloud(cloud)
 
 
