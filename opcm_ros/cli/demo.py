@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> int:
     import cv2
     import numpy as np
 
-    from opcm_ros.core.types import Events
+    from opcm_ros.core.maps import count_events
+    from opcm_ros.core.types import Events, events_between
     from opcm_ros.evaluation.pictures import counts_to_gray, flow_to_color
     from opcm_ros.evaluation.synthetic import SyntheticFlight
     from opcm_ros.ros.delay import measure_delay
@@ -48,9 +49,8 @@ def run(args: argparse.Namespace) -> int:
     events = Events.concatenate([item for item in flight if isinstance(item, Events)])
     errors, motions = [], []
     for span, flow in delay.flows.items():
-        counts = np.zeros(flow.shape[:2], np.float32)
-        fired = events[slice(*np.searchsorted(events.t_ns, span))]
-        np.add.at(counts, (fired.y, fired.x), 1)
+        fired = events_between(events, *span)
+        counts = count_events(np.column_stack([fired.x, fired.y]), flow.shape[:2])
         truth = flight.truth(*span).flow
         errors.append(np.linalg.norm(flow - truth, axis=-1)[counts > 0].mean())
         motions.append(np.linalg.norm(truth, axis=-1)[counts > 0].mean())

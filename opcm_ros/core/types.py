@@ -70,6 +70,11 @@ class Events:
         return Events(t_ns, x, y, polarity, batches[-1].stamp_ns)
 
 
+def events_between(events: Events, start_ns: int, end_ns: int) -> Events:
+    """Those from the start up to, but not at, the end."""
+    return events[slice(*events.t_ns.searchsorted((start_ns, end_ns)))]
+
+
 def _as_pixels(values: np.ndarray) -> UInt16[np.ndarray, " n"]:
     values = np.asarray(values)
     if values.dtype != np.uint16:

@@ -11,6 +11,12 @@ from jaxtyping import Float, Float32
 from opcm_ros.core.camera import Camera, turn_rays
 
 
+def rectified_pixels(camera: Camera) -> Float[np.ndarray, "height width 2"]:
+    """Where each raw pixel lies in the rectified view."""
+    x, y = np.moveaxis(turn_rays(camera.rays, camera.rectification), -1, 0)
+    return np.dstack(camera.rectified.project(x, y))
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """The camera as it appears in the output images."""
@@ -31,10 +37,8 @@ class View:
     @cached_property
     def event_pixels(self) -> Float32[np.ndarray, "height width 2"]:
         """Where each raw pixel lies in the output images."""
-        if not self.rectify:
-            return self.sensor.pixels.astype(np.float32)
-        x, y = np.moveaxis(turn_rays(self.sensor.rays, self.rotation), -1, 0)
-        return np.dstack(self.camera.project(x, y)).astype(np.float32)
+        pixels = rectified_pixels(self.sensor) if self.rectify else self.sensor.pixels
+        return pixels.astype(np.float32)
 
     @cached_property
     def sensor_pixels(self) -> Float32[np.ndarray, "height width 2"]:

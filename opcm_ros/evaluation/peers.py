@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float32, UInt8
 
-from opcm_ros.core.types import Events
+from opcm_ros.core.types import Events, events_between
 from opcm_ros.core.view import View
 
 _WINDOWS_AN_IMAGE = 3
@@ -32,7 +32,7 @@ class DisFlow:
         return self._dis.calc(before, after, None) * np.float32(1e9 / length_ns)  # type: ignore[call-overload]
 
     def _image(self, first_ns: int, end_ns: int) -> UInt8[np.ndarray, "height width"]:
-        events = self._events[slice(*np.searchsorted(self._events.t_ns, (first_ns, end_ns)))]
+        events = events_between(self._events, first_ns, end_ns)
         camera = self._view.sensor
         pixels = events.y.astype(np.intp) * camera.width + events.x
         signs = np.where(events.polarity, 1.0, -1.0)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int64
 
-from opcm_ros.core.camera import Camera, turn_rays
+from opcm_ros.core.camera import Camera
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.types import Events
+from opcm_ros.core.types import Events, events_between
+from opcm_ros.core.view import rectified_pixels
 from opcm_ros.evaluation.metrics import endpoint_error, flow_warp_loss
 from opcm_ros.stream.buffer import EventBuffer
 from opcm_ros.stream.gate import EventGate
@@ -80,10 +81,7 @@ class Scorer:
     ) -> None:
         self._protocol, self._size = protocol, size
         self._events = _EventReader(events, *size)
-        self._rectified_xy = None
-        if camera is not None:
-            rays = turn_rays(camera.rays, camera.rectification)
-            self._rectified_xy = np.dstack(camera.rectified.project(rays[..., 0], rays[..., 1]))
+        self._rectified_xy = None if camera is None else rectified_pixels(camera)
         self._errors: list[tuple[float, float]] = []
         self._losses: list[float] = []
         self._scored: list[tuple[int, int]] = []
@@ -172,8 +170,7 @@ class _EventReader:
             self._buffer.append(run)
             self._buffer.forget_before(start_ns)
             self._head_ns, self._coming = int(run.t_ns[-1]), next(self._runs, None)
-        held = self._buffer.lend()
-        return held[slice(*held.t_ns.searchsorted((start_ns, end_ns)))]
+        return events_between(self._buffer.lend(), start_ns, end_ns)
 
 
 def between_frames(frames_ns: Int64[np.ndarray, " n"], dt: int) -> Windows:

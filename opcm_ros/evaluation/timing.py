@@ -11,15 +11,13 @@ import numpy as np
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import SETTINGS, Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.types import Events
+from opcm_ros.core.types import Events, events_between
 from opcm_ros.core.view import View
 from opcm_ros.evaluation.metrics import endpoint_error, flow_warp_loss
 from opcm_ros.evaluation.peers import DisFlow
 from opcm_ros.evaluation.synthetic import Truth
 from opcm_ros.stream.pipeline import Item, Pipeline
-
-Span = tuple[int, int]
-"""A window's start and end, in nanoseconds on the events' clock."""
+from opcm_ros.stream.schedule import Span
 
 _SCALED_S = 0.8
 _LEAD_IN = 4
@@ -94,7 +92,7 @@ class Clip:
         view, losses = View(self.camera, self.config.rectify), []
         errors: list[float] = []
         for (start_ns, end_ns), flow in flows.items():
-            fired = self.events[slice(*np.searchsorted(self.events.t_ns, (start_ns, end_ns)))]
+            fired = events_between(self.events, start_ns, end_ns)
             window_s, (height, width) = (end_ns - start_ns) * 1e-9, flow.shape[:2]
             pixels = view.event_pixels[fired.y, fired.x]
             inside = ((pixels >= 0) & (pixels <= (width - 1, height - 1))).all(axis=1)

@@ -31,12 +31,10 @@ from opcm_ros.ros.parameters import BAG_TOPICS
 from opcm_ros.ros.player import Message, Player, parameters_for
 from opcm_ros.ros.process import NodeProcess
 from opcm_ros.ros.transport import open_node, stay_on_this_machine
+from opcm_ros.stream.schedule import Span
 
 _QUIET_S = 1.0
 """The node has finished when it has published nothing for this long."""
-
-Span = tuple[int, int]
-"""A window's start and end in nanoseconds, on the events' clock."""
 
 
 @dataclass(frozen=True)
