@@ -10,10 +10,9 @@ import argparse
 import os
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from opcm_ros.cli.options import add_settings, config_from, progress, recording_from
+from opcm_ros.cli.options import add_recording_or_flight, config_from, progress, recording_from
 from opcm_ros.cli.signals import stop_if_interrupted
 from opcm_ros.core.errors import InputError
 from opcm_ros.ros.main import require_ros
@@ -29,14 +28,7 @@ _REFERENCE_WINDOWS = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "recording",
-        nargs="?",
-        type=Path,
-        metavar="RECORDING",
-        help=f"use its first {_SECONDS:g} s (default: the synthetic flight)",
-    )
-    add_settings(parser)
+    add_recording_or_flight(parser, f"use its first {_SECONDS:g} s")
     parser.add_argument(
         "--only", choices=tuple(_PARTS), action="append", help="run just this part; may be repeated"
     )

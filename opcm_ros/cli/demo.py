@@ -5,10 +5,11 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from opcm_ros.cli.options import check_output, progress
+from opcm_ros.cli.options import progress
 from opcm_ros.cli.signals import stop_if_interrupted
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
+from opcm_ros.formats.files import check_output
 from opcm_ros.ros.main import require_ros
 
 _PICTURE = Path("opcm_demo.png")

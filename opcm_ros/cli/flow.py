@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from opcm_ros.cli import options
 from opcm_ros.cli.signals import stop_if_interrupted
 from opcm_ros.core.errors import InputError
+from opcm_ros.formats.files import check_output
 
 if TYPE_CHECKING:
     from opcm_ros.formats.recording import Recording
@@ -41,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     from opcm_ros.formats.windows import read_windows
     from opcm_ros.stream.schedule import check_windows
 
-    options.check_output(args.out, args.overwrite)
+    check_output(args.out, args.overwrite)
     video = VideoWriter(args.video, args.overwrite) if args.video else None
     windows = read_windows(args.windows) if args.windows else None
     check_windows(windows or [])

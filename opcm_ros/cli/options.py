@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 from opcm_ros.cli.signals import stop_if_interrupted
 from opcm_ros.core.config import PRESETS, SETTINGS, Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.files import check_output as check_output
 
 if TYPE_CHECKING:
     from opcm_ros.formats.recording import Recording
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 _FLAGS = ("preset", "prior", "calibration")
 
 
-def add_settings(parser: argparse.ArgumentParser) -> None:
+def _add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--preset",
         choices=tuple(PRESETS),
@@ -50,7 +49,18 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
         metavar="RECORDING",
         help="a file or folder: ROS bag, MVSEC or DSEC sequence, AEDAT 4, or events as text",
     )
-    add_settings(parser)
+    _add_settings(parser)
+
+
+def add_recording_or_flight(parser: argparse.ArgumentParser, about: str) -> None:
+    parser.add_argument(
+        "recording",
+        nargs="?",
+        type=Path,
+        metavar="RECORDING",
+        help=f"{about} (default: the synthetic flight)",
+    )
+    _add_settings(parser)
 
 
 def config_from(args: argparse.Namespace, default_preset: str = "mvsec") -> Config:

@@ -8,10 +8,9 @@ from __future__ import annotations
 import argparse
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path
 
 from opcm_ros.cli.options import (
-    add_settings,
+    add_recording_or_flight,
     config_from,
     progress,
     recording_from,
@@ -26,14 +25,7 @@ _FIRST_MESSAGES = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "recording",
-        nargs="?",
-        type=Path,
-        metavar="RECORDING",
-        help="a file or folder, as for `opcm flow` (default: the synthetic flight)",
-    )
-    add_settings(parser)
+    add_recording_or_flight(parser, "a file or folder, as for `opcm flow`")
     parser.add_argument("--loop", action="store_true", help="start again at the end")
     parser.add_argument(
         "--rate", type=float, default=1.0, help="0.5 is half of real time (default: 1)"
