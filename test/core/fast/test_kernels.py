@@ -1,6 +1,8 @@
 """The Numba kernels against their JAX twins, and the step against autodiff."""
 
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.signal import convolve2d
 
 from opcm_ros import Camera, Config
+from opcm_ros.core.fast import cpu
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.cpu import evidence as evidence_cpu
 from opcm_ros.core.fast.cpu import linear as linear_cpu
@@ -178,3 +181,17 @@ def test_a_whole_step_is_the_same_on_both_back_ends(backends, seed, prior, warm)
     # On random events the solve is far from converged, which magnifies rounding.
     for ours, theirs in zip(jax.tree.leaves(tuned), jax.tree.leaves(plain), strict=True):
         assert np.abs(ours - theirs).sum() <= 0.03 * np.abs(theirs).sum() + 1e-4
+
+
+@pytest.mark.parametrize(
+    "name", ["types.py", "fast/canvas.py", "fast/costs.py", "fast/cpu/steps.py"]
+)
+def test_cached_kernels_are_left_behind_when_their_source_changes(name, tmp_path, monkeypatch):
+    core = shutil.copytree(Path(cpu.__file__).parents[2], tmp_path / "core")
+    monkeypatch.setattr(cpu, "__file__", str(core / "fast/cpu/__init__.py"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder = cpu._kernel_folder.__wrapped__
+    before = folder()
+    assert folder() == before
+    (core / name).write_text((core / name).read_text() + "\n")
+    assert folder() != before

@@ -29,8 +29,6 @@ if "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
     numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]  # type: ignore[attr-defined]
 
 f32, index = np.float32, np.uint64
-_SHARED = ("costs", "geometry", "movers", "state", "system", "../orientation", "../pointwise")
-"""The modules outside this folder whose code or constants end up in a kernel."""
 BORDER = 2
 """Empty pixels around an event image, for the blur and the gradient to read."""
 
@@ -39,7 +37,7 @@ def kernel(function: Callable, parallel: bool = False) -> Any:
     """Compile at the first call, and keep the machine code on disk.
 
     Numba renews its cache only when a kernel's own file changes, and these take formulas from
-    other files. So theirs is a folder named after all the solver's source.
+    other files. So theirs is a folder named after all the source in `core`.
     """
     settings: Any = numba.config
     usual, folder = settings.CACHE_DIR, _kernel_folder()
@@ -57,7 +55,6 @@ def threaded(function: Callable) -> Any:
 
 @cache
 def _kernel_folder() -> Path | None:
-    here = Path(__file__).parent
-    shared = [here.parent / f"{name}.py" for name in _SHARED]
-    digest = hashlib.sha256(b"".join(f.read_bytes() for f in [*sorted(here.glob("*.py")), *shared]))
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in sources))
     return cache_folder(f"kernels-{digest.hexdigest()[:12]}")
