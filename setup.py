@@ -24,6 +24,8 @@ setup(
     python_requires=">=3.10",
     install_requires=[
         "aedat>=2.0",
+        # Not used here. Numba cannot be imported beside an older one, such as Ubuntu's.
+        "coverage>=7.6.1",
         "h5py>=3.11",
         "hdf5plugin>=4.4",
         "jax>=0.6.2",

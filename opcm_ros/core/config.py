@@ -37,6 +37,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "ecd": {"window_ms": 30.0, "reference_iterations": 25},
     "davis346": {"window_ms": 20.0, "mount": "forward", "imu_axes": "libcaer"},
+    "hd": {"window_ms": 20.0, "image_stride": 2},
 }
 
 
@@ -147,7 +148,9 @@ class Config:
         True, "Node only: skip windows when behind. If false, solve every one.", live=True
     )
 
-    calibration: str = _setting("", "Kalibr, ROS camera_info, DSEC or ECD calibration file.")
+    calibration: str = _setting(
+        "", "Kalibr, ROS camera_info, DV, Metavision, DSEC or ECD calibration file."
+    )
     camera: str = _setting("left", "Which camera of a stereo pair.", choices=("left", "right"))
     rectify: bool = _setting(False, "Give every image in rectified pixels, not raw ones.")
     mount: str = _setting(
@@ -212,12 +215,28 @@ class Config:
     events_topic: str = _setting("", "Bags: the topic of events, where there are several.")
     imu_topic: str = _setting("", "Bags: the IMU topic, or none.")
     velocity_topic: str = _setting("", "Bags: the odometry, twist, pose or LiDAR topic, or none.")
+    range_topic: str = _setting("", "Bags: the rangefinder's topic, or none.")
     sensor_size: str = _setting("", "WIDTHxHEIGHT, for files that do not state it.")
-    text_columns: str = _setting("", "Text events: the order of the columns, such as 'x y t p'.")
+    text_columns: str = _setting(
+        "", "Events as text or arrays: the order of the columns, such as 'x y t p'."
+    )
     text_time_unit: str = _setting(
-        "auto", "Text events: the unit of time.", choices=("auto", "s", "ms", "us", "ns")
+        "auto",
+        "Events as text or arrays: the unit of time.",
+        choices=("auto", "s", "ms", "us", "ns"),
     )
 
+    autopilot: str = _setting(
+        "none",
+        "Node only: whose message to publish on ~/autopilot_flow.",
+        choices=("none", "px4", "px4_mavros", "ardupilot_mavros"),
+    )
+    image_stride: int = _setting(
+        1,
+        "Node only: publish every n-th row and column of each image. Flow stays in sensor pixels.",
+        limits=(1, 16),
+        live=True,
+    )
     color_max_px_s: float = _setting(
         0.0, "Speed drawn in full colour; 0 adapts to the flow.", limits=(0.0, 1e5), live=True
     )

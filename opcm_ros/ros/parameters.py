@@ -19,7 +19,12 @@ from opcm_ros.core.config import SETTINGS, Config, Setting
 from opcm_ros.core.errors import InputError
 
 _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
-BAG_TOPICS = {"events_topic": "events", "imu_topic": "imu", "velocity_topic": "odom"}
+BAG_TOPICS = {
+    "events_topic": "events",
+    "imu_topic": "imu",
+    "velocity_topic": "odom",
+    "range_topic": "range",
+}
 """Settings for reading bags, and the inputs that the node remaps in their place."""
 
 

@@ -11,7 +11,14 @@ from opcm_ros.core.errors import InputError
 
 def test_presets_have_their_windows():
     windows = {name: Config(preset=name).window_ms for name in PRESETS}
-    assert windows == {"mvsec": 32, "mvsec_outdoor": 22, "dsec": 100, "ecd": 30, "davis346": 20}
+    assert windows == {
+        "mvsec": 32,
+        "mvsec_outdoor": 22,
+        "dsec": 100,
+        "ecd": 30,
+        "davis346": 20,
+        "hd": 20,
+    }
 
 
 @pytest.mark.parametrize("preset", PRESETS)
