@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from opcm_ros.core.errors import InputError
     from opcm_ros.core.result import FlowResult
     from opcm_ros.core.types import Events, Twist
-    from opcm_ros.formats.recording import open_recording
+    from opcm_ros.formats.recordings.recording import open_recording
     from opcm_ros.stream.pipeline import Pipeline
 
 __all__ = [
@@ -35,7 +35,7 @@ _HOMES = {
     "InputError": "core.errors",
     "Pipeline": "stream.pipeline",
     "Twist": "core.types",
-    "open_recording": "formats.recording",
+    "open_recording": "formats.recordings.recording",
 }
 
 

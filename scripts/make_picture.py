@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from opcm_ros import Config, FlowResult, Pipeline
-from opcm_ros.evaluation.pictures import counts_to_gray, flow_to_color
-from opcm_ros.evaluation.synthetic import SyntheticFlight
+from opcm_ros.pictures.panels import counts_to_gray, flow_to_color
+from opcm_ros.simulation.synthetic import SyntheticFlight
 
 NEAREST_M, SCALE = 2.0, 0.8
 

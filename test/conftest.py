@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 
 from opcm_ros import Config, Pipeline
-from opcm_ros.evaluation.synthetic import SyntheticFlight
+from opcm_ros.simulation.synthetic import SyntheticFlight
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -15,8 +15,8 @@ from opcm_ros import Events
 from opcm_ros.cli import options
 from opcm_ros.cli.main import main
 from opcm_ros.cli.signals import Interrupted, interruptible
-from opcm_ros.formats.packet_encoder import PacketEncoder
-from opcm_ros.formats.packets import PacketDecoder
+from opcm_ros.formats.messages.packet_encoder import PacketEncoder
+from opcm_ros.formats.messages.packets import PacketDecoder
 
 
 @contextmanager

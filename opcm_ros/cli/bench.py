@@ -18,9 +18,9 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.ros.main import require_ros
 
 if TYPE_CHECKING:
-    from opcm_ros.evaluation.synthetic import SyntheticFlight
     from opcm_ros.evaluation.timing import Clip, Measurement
-    from opcm_ros.formats.recording import Recording
+    from opcm_ros.formats.recordings.recording import Recording
+    from opcm_ros.simulation.synthetic import SyntheticFlight
 
 _SECONDS = 2.0
 _REFERENCE_WINDOWS = 3
@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> int:
     if config.solver != "fast":
         raise InputError("the benchmark runs both solvers itself: leave solver unset")
 
-    from opcm_ros.evaluation.synthetic import SyntheticFlight
     from opcm_ros.evaluation.timing import Clip
+    from opcm_ros.simulation.synthetic import SyntheticFlight
 
     source: Recording | SyntheticFlight
     if args.recording:

@@ -13,7 +13,7 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.formats.files import check_folder
 
 if TYPE_CHECKING:
-    from opcm_ros.formats.recording import Recording
+    from opcm_ros.formats.recordings.recording import Recording
 
 _BAG_SUFFIXES = (".db3", ".mcap", ".zstd", ".db3-wal", ".db3-shm")
 
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from opcm_ros.formats.messages import node_settings
+    from opcm_ros.formats.recordings.replay import node_settings
 
     out = args.out.resolve()
     _check_replaceable(out, args.overwrite)
@@ -75,7 +75,7 @@ def _replace(out: Path, draft: Path, aside: Path) -> None:
 def _write(recording: Recording, folder: Path, settings: dict[str, str]) -> int:
     from rosbags.rosbag2 import Writer
 
-    from opcm_ros.formats.messages import recording_messages, recording_topics, typestore
+    from opcm_ros.formats.recordings.replay import recording_messages, recording_topics, typestore
 
     count, start_ns = 0, None
     with (

@@ -38,9 +38,9 @@ def run(args: argparse.Namespace) -> int:
 
     from opcm_ros.core.maps import count_events
     from opcm_ros.core.types import Events, events_between
-    from opcm_ros.evaluation.pictures import counts_to_gray, flow_to_color
-    from opcm_ros.evaluation.synthetic import SyntheticFlight
+    from opcm_ros.pictures.panels import counts_to_gray, flow_to_color
     from opcm_ros.ros.delay import measure_delay
+    from opcm_ros.simulation.synthetic import SyntheticFlight
 
     config, flight = Config(), SyntheticFlight()
     stop_if_interrupted()

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from opcm_ros.cli import options
 
 if TYPE_CHECKING:
-    from opcm_ros.formats.recording import Recording
+    from opcm_ros.formats.recordings.recording import Recording
 
 _METRICS = {"aee": "AEE, px", "outliers_percent": "over 3 px, %", "fwl": "FWL"}
 _SEEN_THE_ANSWER = (
@@ -59,7 +59,7 @@ def _evaluate(recording: Recording, args: argparse.Namespace) -> dict[str, Any]:
     from opcm_ros.evaluation.protocol import Scorer
     from opcm_ros.evaluation.published import published
     from opcm_ros.evaluation.sequences import open_protocol, solved_flow, stored_flow
-    from opcm_ros.formats.flow_file import FlowFile
+    from opcm_ros.formats.results.flow_file import FlowFile
 
     priors: Counter[str] = Counter()
     with ExitStack() as stack:

@@ -15,7 +15,7 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.formats.files import check_output
 
 if TYPE_CHECKING:
-    from opcm_ros.formats.recording import Recording
+    from opcm_ros.formats.recordings.recording import Recording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from opcm_ros.evaluation.video import VideoWriter
-    from opcm_ros.formats.flow_file import FlowWriter
+    from opcm_ros.formats.results.flow_file import FlowWriter
     from opcm_ros.formats.windows import read_windows
+    from opcm_ros.pictures.video import VideoWriter
     from opcm_ros.stream.schedule import check_windows
 
     check_output(args.out, args.overwrite)

@@ -11,7 +11,7 @@ from opcm_ros.cli import options
 from opcm_ros.cli.signals import stop_if_interrupted
 
 if TYPE_CHECKING:
-    from opcm_ros.formats.recording import Recording
+    from opcm_ros.formats.recordings.recording import Recording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

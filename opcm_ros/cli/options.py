@@ -14,7 +14,7 @@ from opcm_ros.core.config import PRESETS, SETTINGS, Config
 from opcm_ros.core.errors import InputError
 
 if TYPE_CHECKING:
-    from opcm_ros.formats.recording import Recording
+    from opcm_ros.formats.recordings.recording import Recording
 
 _FLAGS = ("preset", "prior", "calibration")
 
@@ -80,7 +80,7 @@ def recording_from(args: argparse.Namespace, calibrated: bool = False) -> Record
     """
     config = config_from(args)
 
-    from opcm_ros.formats.recording import open_recording
+    from opcm_ros.formats.recordings.recording import open_recording
 
     recording = open_recording(args.recording, config)
     recording.config = config_from(args, recording.preset)

@@ -50,12 +50,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _play(args: argparse.Namespace) -> None:
-    from opcm_ros.evaluation.synthetic import SyntheticFlight
-    from opcm_ros.formats.messages import EVENTS, recording_messages, recording_topics
+    from opcm_ros.formats.recordings.replay import EVENTS, recording_messages, recording_topics
     from opcm_ros.ros.flight import as_recording
     from opcm_ros.ros.player import Player, parameters_for
     from opcm_ros.ros.process import parameter_file
     from opcm_ros.ros.transport import open_node
+    from opcm_ros.simulation.synthetic import SyntheticFlight
 
     if args.recording:
         recording = recording_from(args, calibrated=args.print_parameters)

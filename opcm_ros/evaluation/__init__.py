@@ -1,1 +1,1 @@
-"""Metrics, benchmark protocols, timing, pictures and a synthetic scene."""
+"""Metrics, benchmark protocols, timing and peers."""

@@ -12,9 +12,9 @@ from jaxtyping import Int64
 from opcm_ros.core.errors import InputError
 from opcm_ros.evaluation.mvsec_truth import HDF5_FLOW, FlowMaps
 from opcm_ros.evaluation.protocol import Protocol, between_frames
-from opcm_ros.formats.bag import Bag
 from opcm_ros.formats.files import open_hdf5
-from opcm_ros.formats.mvsec import seconds_to_ns
+from opcm_ros.formats.recordings.bag import Bag
+from opcm_ros.formats.recordings.mvsec import seconds_to_ns
 
 MARGIN_PX = (5, 2)
 _FRAMES = "/davis/left/image_raw"

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from opcm_ros.core.errors import InputError
 from opcm_ros.evaluation.protocol import Truth
 from opcm_ros.formats.files import first_bytes, open_hdf5
-from opcm_ros.formats.mvsec import seconds_to_ns
+from opcm_ros.formats.recordings.mvsec import seconds_to_ns
 
 Map = Float[np.ndarray, "height width 2"]
 

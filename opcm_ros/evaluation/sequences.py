@@ -16,8 +16,8 @@ from opcm_ros.evaluation.mvsec_truth import open_flow_maps
 from opcm_ros.evaluation.protocol import SAME_TIME_NS, Protocol, WindowFlow, between_frames
 from opcm_ros.formats.calibration import ECD_SIZE
 from opcm_ros.formats.files import open_text
-from opcm_ros.formats.flow_file import FlowFile
-from opcm_ros.formats.recording import Recording
+from opcm_ros.formats.recordings.recording import Recording
+from opcm_ros.formats.results.flow_file import FlowFile
 from opcm_ros.formats.table import to_ns
 
 _ECD_MARGIN_PX = (0, 2)

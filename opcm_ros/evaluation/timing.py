@@ -15,7 +15,7 @@ from opcm_ros.core.types import Events, events_between
 from opcm_ros.core.view import View
 from opcm_ros.evaluation.metrics import endpoint_error, flow_warp_loss
 from opcm_ros.evaluation.peers import DisFlow
-from opcm_ros.evaluation.synthetic import Truth
+from opcm_ros.simulation.synthetic import Truth
 from opcm_ros.stream.pipeline import Item, Pipeline
 from opcm_ros.stream.schedule import Span
 

@@ -1,1 +1,1 @@
-"""Bytes and files to and from the project's types, one module a format."""
+"""Bytes and files to and from the project's types."""

@@ -20,17 +20,17 @@ from sensor_msgs.msg import Image
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.evaluation.synthetic import SyntheticFlight
-from opcm_ros.formats.messages import EVENTS, recording_messages, recording_topics
-from opcm_ros.formats.packets import PacketDecoder
-from opcm_ros.formats.recording import Recording
-from opcm_ros.formats.wire import stamp_ns
+from opcm_ros.formats.messages.packets import PacketDecoder
+from opcm_ros.formats.messages.wire import stamp_ns
+from opcm_ros.formats.recordings.recording import Recording
+from opcm_ros.formats.recordings.replay import EVENTS, recording_messages, recording_topics
 from opcm_ros.ros.flight import as_recording
 from opcm_ros.ros.messages import image_array
 from opcm_ros.ros.parameters import BAG_TOPICS
 from opcm_ros.ros.player import Message, Player, parameters_for
 from opcm_ros.ros.process import NodeProcess
 from opcm_ros.ros.transport import open_node, stay_on_this_machine
+from opcm_ros.simulation.synthetic import SyntheticFlight
 from opcm_ros.stream.schedule import Span
 
 _QUIET_S = 1.0

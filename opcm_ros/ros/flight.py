@@ -7,8 +7,8 @@ from typing import cast
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.types import Events, Twist
-from opcm_ros.evaluation.synthetic import SyntheticFlight
-from opcm_ros.formats.recording import Recording
+from opcm_ros.formats.recordings.recording import Recording
+from opcm_ros.simulation.synthetic import SyntheticFlight
 
 
 class _FlightRecording:

@@ -12,10 +12,10 @@ from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events, Scan, Twist
 from opcm_ros.formats.calibration import camera_from_info, check_size
-from opcm_ros.formats.event_array import EventArrayDecoder
-from opcm_ros.formats.imu import IMU_TYPE, ImuReading
-from opcm_ros.formats.motion import SOURCES, MotionConverter
-from opcm_ros.formats.packets import PacketDecoder
+from opcm_ros.formats.messages.event_array import EventArrayDecoder
+from opcm_ros.formats.messages.imu import IMU_TYPE, ImuReading
+from opcm_ros.formats.messages.motion import SOURCES, MotionConverter
+from opcm_ros.formats.messages.packets import PacketDecoder
 from opcm_ros.ros.messages import read_scan
 from opcm_ros.ros.topics import Received, Topic, in_order_sent, message_class
 

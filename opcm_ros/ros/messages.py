@@ -19,8 +19,8 @@ from sensor_msgs.msg import Image, PointCloud2, PointField
 from std_msgs.msg import Header
 
 from opcm_ros.core.types import Scan
-from opcm_ros.formats.point_cloud import scan_from_cloud, scan_of_returns
-from opcm_ros.formats.wire import SECOND_NS
+from opcm_ros.formats.messages.point_cloud import scan_from_cloud, scan_of_returns
+from opcm_ros.formats.messages.wire import SECOND_NS
 
 try:
     from sensor_msgs_py import point_cloud2

@@ -22,7 +22,7 @@ from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.types import Events
 from opcm_ros.formats.calibration import load_calibration
-from opcm_ros.formats.contents import stated_size
+from opcm_ros.formats.recordings.contents import stated_size
 from opcm_ros.ros.diagnostics import PERIOD_S, Diagnostics
 from opcm_ros.ros.inputs import Inputs
 from opcm_ros.ros.outputs import Outputs

@@ -11,8 +11,8 @@ from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.result import FlowResult
-from opcm_ros.evaluation.pictures import counts_to_gray, flow_to_color
-from opcm_ros.formats.messages import camera_info_fields
+from opcm_ros.formats.recordings.replay import camera_info_fields
+from opcm_ros.pictures.panels import counts_to_gray, flow_to_color
 from opcm_ros.ros.messages import cloud_message, image_message, load_bridge, make_header
 
 _DEPTH = 10

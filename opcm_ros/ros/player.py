@@ -10,8 +10,8 @@ from rclpy.node import Node
 from rclpy.qos import HistoryPolicy, QoSProfile
 
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.messages import CAMERA_INFO, EVENTS, node_settings
-from opcm_ros.formats.recording import Recording
+from opcm_ros.formats.recordings.recording import Recording
+from opcm_ros.formats.recordings.replay import CAMERA_INFO, EVENTS, node_settings
 from opcm_ros.ros.topics import message_class
 
 Message = tuple[str, str, int, bytes]

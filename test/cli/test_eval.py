@@ -8,7 +8,7 @@ import pytest
 
 from opcm_ros.cli.main import main
 from opcm_ros.evaluation.mvsec_truth import open_flow_maps
-from opcm_ros.formats.mvsec import seconds_to_ns
+from opcm_ros.formats.recordings.mvsec import seconds_to_ns
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from opcm_ros.cli.main import main
-from opcm_ros.formats.flow_file import FlowFile
+from opcm_ros.formats.results.flow_file import FlowFile
 
 
 def flow(*arguments):

@@ -7,8 +7,8 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from opcm_ros import Config, Events, InputError, Twist, open_recording
-from opcm_ros.formats.bag import _DEFINITIONS
-from opcm_ros.formats.packet_encoder import PacketEncoder
+from opcm_ros.formats.messages.packet_encoder import PacketEncoder
+from opcm_ros.formats.recordings.bag import _DEFINITIONS
 
 START_NS, MS = 1_700_000_000 * 10**9, 10**6
 PACKET = "event_camera_msgs/msg/EventPacket"

@@ -9,7 +9,7 @@ import yaml
 
 from opcm_ros import Camera, InputError
 from opcm_ros.formats.calibration import camera_from_info, load_calibration
-from opcm_ros.formats.messages import camera_info_fields
+from opcm_ros.formats.recordings.replay import camera_info_fields
 
 INFO = """\
 image_width: 346

@@ -7,7 +7,7 @@ import pytest
 
 from opcm_ros import Config, InputError
 from opcm_ros.core.config import SETTINGS
-from opcm_ros.formats.flow_file import FlowFile, FlowWriter
+from opcm_ros.formats.results.flow_file import FlowFile, FlowWriter
 
 VERSION_1 = Path(__file__).parent / "data/version1.h5"
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from rosbags.typesys import Stores, get_typestore
 
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.imu import IMU_TYPE, ImuReading
+from opcm_ros.formats.messages.imu import IMU_TYPE, ImuReading
 
 STORE = get_typestore(Stores.ROS2_JAZZY)
 

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.motion import MotionConverter
+from opcm_ros.formats.messages.motion import MotionConverter
 
 TYPES = get_typestore(Stores.ROS2_JAZZY).types
 MS = 10**6

@@ -9,10 +9,10 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from opcm_ros import Events, InputError
-from opcm_ros.formats.event_array import EventArrayDecoder, encode_event_array
-from opcm_ros.formats.packet_encoder import PacketEncoder
-from opcm_ros.formats.packets import PacketDecoder
-from opcm_ros.formats.wire import FieldWriter
+from opcm_ros.formats.messages.event_array import EventArrayDecoder, encode_event_array
+from opcm_ros.formats.messages.packet_encoder import PacketEncoder
+from opcm_ros.formats.messages.packets import PacketDecoder
+from opcm_ros.formats.messages.wire import FieldWriter
 
 ENCODINGS = ["mono", "libcaer", "libcaer_cmp", "evt3"]
 EVT3_WRAP_US, LIBCAER_WRAP_US = 2**24, 2**31

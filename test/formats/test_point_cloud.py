@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from opcm_ros import InputError
-from opcm_ros.formats.point_cloud import scan_from_cloud
+from opcm_ros.formats.messages.point_cloud import scan_from_cloud
 
 
 def cloud(kind="<f4", names="xyz", cut=0):

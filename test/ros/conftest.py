@@ -21,14 +21,14 @@ from sensor_msgs.msg import Imu
 from std_srvs.srv import Trigger
 
 from opcm_ros.core.types import Events
-from opcm_ros.evaluation.synthetic import SyntheticFlight
-from opcm_ros.formats.messages import camera_info_fields
-from opcm_ros.formats.packet_encoder import PacketEncoder
-from opcm_ros.formats.wire import stamp_ns
+from opcm_ros.formats.messages.packet_encoder import PacketEncoder
+from opcm_ros.formats.messages.wire import stamp_ns
+from opcm_ros.formats.recordings.replay import camera_info_fields
 from opcm_ros.ros.messages import image_array, make_header
 from opcm_ros.ros.process import NodeProcess
 from opcm_ros.ros.topics import message_class, subscribe_polled, take
 from opcm_ros.ros.transport import open_node, stay_on_this_machine
+from opcm_ros.simulation.synthetic import SyntheticFlight
 
 stay_on_this_machine()
 

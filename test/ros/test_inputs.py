@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
 
 from opcm_ros.core.types import Events
-from opcm_ros.formats.event_array import encode_event_array
+from opcm_ros.formats.messages.event_array import encode_event_array
 from opcm_ros.ros.messages import image_array, make_header
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from opcm_ros.formats.calibration import camera_from_info
-from opcm_ros.formats.wire import stamp_ns
+from opcm_ros.formats.messages.wire import stamp_ns
 from opcm_ros.ros.messages import image_array, read_scan
 from opcm_ros.ros.outputs import IMAGES
 

@@ -9,7 +9,7 @@ from rcl_interfaces.srv import DescribeParameters, GetParameters
 from rosgraph_msgs.msg import Clock
 
 from opcm_ros.core.config import SETTINGS
-from opcm_ros.formats.wire import stamp_ns
+from opcm_ros.formats.messages.wire import stamp_ns
 from opcm_ros.ros.messages import make_header, read_scan
 
 

@@ -10,8 +10,8 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import serialize_message
 
 from opcm_ros import Config, Events, Pipeline, open_recording
-from opcm_ros.formats.bag import Bag
-from opcm_ros.formats.messages import recording_messages, recording_topics
+from opcm_ros.formats.recordings.bag import Bag
+from opcm_ros.formats.recordings.replay import recording_messages, recording_topics
 from opcm_ros.ros.delay import compare, measure_delay
 from opcm_ros.ros.messages import image_message, make_header
 from opcm_ros.ros.player import parameters_for

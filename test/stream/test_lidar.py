@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from opcm_ros.core.types import Scan
-from opcm_ros.formats.recording import open_recording
+from opcm_ros.formats.recordings.recording import open_recording
 from opcm_ros.stream.frames import transform
 from opcm_ros.stream.lidar import LidarOdometry
 from opcm_ros.stream.lidar_feed import LidarFeed

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from opcm_ros import Config, Events, InputError, Pipeline, Twist, open_recording
 from opcm_ros.core.types import Scan
-from opcm_ros.evaluation.synthetic import SyntheticFlight
+from opcm_ros.simulation.synthetic import SyntheticFlight
 from opcm_ros.stream.span import WindowCutter
 
 MS = 10**6

@@ -12,7 +12,8 @@ import numpy as np
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.contents import (
+from opcm_ros.formats.files import first_bytes
+from opcm_ros.formats.recordings.contents import (
     Contents,
     TimedEvents,
     calibrations_in,
@@ -21,7 +22,6 @@ from opcm_ros.formats.contents import (
     in_batches,
     warn,
 )
-from opcm_ros.formats.files import first_bytes
 
 MAGIC = b"#!AER-DAT4.0"
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from opcm_ros.core.camera import check_sensor_size
 from opcm_ros.core.types import Events
-from opcm_ros.formats.wire import SECOND_NS, Bytes, FieldReader, FieldWriter
+from opcm_ros.formats.messages.wire import SECOND_NS, Bytes, FieldReader, FieldWriter
 
 _PIXEL = [("x", "<u2"), ("y", "<u2")]
 _REST = [("sec", "<u4"), ("nanosec", "<u4"), ("on", "u1")]

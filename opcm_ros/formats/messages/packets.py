@@ -5,18 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Int32
-from numba import njit
 
 from opcm_ros.core.camera import check_sensor_size
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.interrupts import unwrapping_interrupts
 from opcm_ros.core.types import Events
-from opcm_ros.formats import packet_words
-from opcm_ros.formats.wire import Bytes, FieldReader
+from opcm_ros.formats.codecs import evt3, libcaer
+from opcm_ros.formats.codecs.words import most_events
+from opcm_ros.formats.messages.wire import Bytes, FieldReader
 
 WORD_BYTES = {"libcaer": 8, "libcaer_cmp": 2, "evt3": 2, "mono": 8, "trigger": 8}
-LIBCAER_WRAP_US = 2**31
 MONO = np.dtype([("dt_ns", "<u4"), ("x", "<u2"), ("y_and_polarity", "<u2")])
 LIBCAER = np.dtype([("address", "<u4"), ("t_us", "<i4")])
 
@@ -37,7 +35,7 @@ class PacketDecoder:
     def _reset(self) -> None:
         """Take the next packet as the first of a stream."""
         self._seq: int | None = None
-        self._evt3 = packet_words.new_evt3_state()
+        self._evt3 = evt3.new_evt3_state()
 
     def decode(self, raw: Bytes) -> Events:
         """The packet's events, on the sensor's clock and stamped with the ROS time of the last."""
@@ -71,19 +69,19 @@ class PacketDecoder:
             self._reset()  # The driver has restarted, or a bag has looped.
         elif self._seq is not None and seq > self._seq + 1:
             self.lost += seq - self._seq - 1
-            self._evt3[packet_words.SYNC] = packet_words.NEEDS_HIGH
+            self._evt3[evt3.SYNC] = evt3.NEEDS_HIGH
         self._seq = seq
 
     def _decode_words(self, payload: memoryview, time_base: int) -> Events:
         words = np.frombuffer(payload, "<u2").copy()  # The kernels need them aligned.
-        room = packet_words.most_events(words)
+        room = most_events(words)
         t_ns, on = np.empty(room, np.int64), np.empty(room, np.bool_)
         x, y = np.empty((2, room), np.uint16)
         given = (words, self.width, self.height, t_ns, x, y, on)
         if self.encoding == "evt3":
-            n, time_base = packet_words.decode_evt3(*given, self._evt3), 0
+            n, time_base = evt3.decode_evt3(*given, self._evt3), 0
         else:
-            n = packet_words.decode_libcaer_cmp(*given)
+            n = libcaer.decode_libcaer_cmp(*given)
         return Events(t_ns[:n] + time_base, x[:n], y[:n], on[:n])
 
 
@@ -110,24 +108,5 @@ def _decode_mono(payload: memoryview, time_base: int) -> Events:
 
 def _decode_libcaer(payload: memoryview, time_base: int) -> Events:
     with unwrapping_interrupts():
-        t_ns, x, y, on = _unpack_libcaer(np.frombuffer(bytearray(payload), "<i4"), time_base)
+        t_ns, x, y, on = libcaer.unpack_libcaer(np.frombuffer(bytearray(payload), "<i4"), time_base)
     return Events(t_ns, x, y, on)
-
-
-# A stated signature compiles on import, so that the first packet does not wait for the compiler.
-@njit("(int32[::1], int64)", cache=True, nogil=True)
-def _unpack_libcaer(pairs: Int32[np.ndarray, " 2*n"], time_base: int) -> tuple[np.ndarray, ...]:
-    """The columns of `Events`, from each event's address and time in microseconds."""
-    count, wrapped_us = len(pairs) // 2, 0
-    t_ns, on = np.empty(count, np.int64), np.empty(count, np.bool_)
-    x, y = np.empty(count, np.uint16), np.empty(count, np.uint16)
-    for i in range(count):
-        address, t_us = pairs[2 * i], np.int64(pairs[2 * i + 1])
-        # Only a step of half the period is a wrap. Were any step back one, a single early event
-        # would throw the rest of its packet 36 minutes ahead.
-        step_us = t_us - pairs[max(2 * i - 1, 1)]
-        if abs(step_us) > LIBCAER_WRAP_US // 2:
-            wrapped_us -= round(step_us / LIBCAER_WRAP_US) * LIBCAER_WRAP_US
-        t_ns[i] = 1000 * (t_us + wrapped_us) + time_base
-        x[i], y[i], on[i] = address >> 17 & 0x7FFF, address >> 2 & 0x7FFF, address & 2 != 0
-    return t_ns, x, y, on

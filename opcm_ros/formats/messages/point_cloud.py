@@ -9,7 +9,7 @@ from jaxtyping import Float32
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Scan
-from opcm_ros.formats.wire import stamp_ns
+from opcm_ros.formats.messages.wire import stamp_ns
 
 _FLOATS = {7: "f4", 8: "f8"}
 """By `PointField.datatype`."""

@@ -18,9 +18,9 @@ from rosbags.typesys.store import Typestore
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.calibration import read_yaml
-from opcm_ros.formats.contents import warn
 from opcm_ros.formats.files import first_bytes
-from opcm_ros.formats.salvage import Messages, Topic, salvage
+from opcm_ros.formats.recordings.contents import warn
+from opcm_ros.formats.recordings.salvage import Messages, Topic, salvage
 
 _MAGIC = {".bag": b"#ROSBAG V2.0", ".mcap": b"\x89MCAP0", ".db3": b"SQLite format 3"}
 # For bags that do not carry their types' definitions, as Humble's do not.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from opcm_ros.formats.wire import Bytes, FieldReader, stamp_ns
+from opcm_ros.formats.messages.wire import Bytes, FieldReader, stamp_ns
 
 IMU_TYPE = "sensor_msgs/msg/Imu"
 

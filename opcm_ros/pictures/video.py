@@ -9,8 +9,8 @@ import numpy as np
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.result import FlowResult
-from opcm_ros.evaluation.pictures import panel
 from opcm_ros.formats.files import check_output, draft_of
+from opcm_ros.pictures.panels import panel
 
 _CODECS = {".mp4": "mp4v", ".avi": "MJPG"}
 """Those that OpenCV's wheels can write."""

@@ -16,10 +16,11 @@ from jaxtyping import Float, Int64
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events, Twist
-from opcm_ros.formats.bag import Bag
-from opcm_ros.formats.bag_motion import imu_sources, velocity_sources
-from opcm_ros.formats.bag_recording import EventTopic, camera_in
-from opcm_ros.formats.contents import (
+from opcm_ros.formats.files import open_hdf5
+from opcm_ros.formats.recordings.bag import Bag
+from opcm_ros.formats.recordings.bag_motion import imu_sources, velocity_sources
+from opcm_ros.formats.recordings.bag_recording import EventTopic, camera_in
+from opcm_ros.formats.recordings.contents import (
     BLOCK_ROWS,
     Contents,
     Source,
@@ -34,7 +35,6 @@ from opcm_ros.formats.contents import (
     stated_size,
     warn,
 )
-from opcm_ros.formats.files import open_hdf5
 
 PART = re.compile(r"(.+?)_(data|gt|odom|gt_flow_dist)\.(bag|hdf5|h5|npz)")
 SUFFIXES = (".hdf5", ".h5", ".bag")

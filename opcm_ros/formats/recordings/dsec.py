@@ -11,9 +11,11 @@ import numpy as np
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.bag import Bag
-from opcm_ros.formats.bag_motion import imu_sources, velocity_sources
-from opcm_ros.formats.contents import (
+from opcm_ros.formats.files import open_hdf5
+from opcm_ros.formats.messages.wire import SECOND_NS
+from opcm_ros.formats.recordings.bag import Bag
+from opcm_ros.formats.recordings.bag_motion import imu_sources, velocity_sources
+from opcm_ros.formats.recordings.contents import (
     BLOCK_ROWS,
     Contents,
     Source,
@@ -22,8 +24,6 @@ from opcm_ros.formats.contents import (
     in_batches,
     stated_size,
 )
-from opcm_ros.formats.files import open_hdf5
-from opcm_ros.formats.wire import SECOND_NS
 
 _SIZE = (640, 480)
 

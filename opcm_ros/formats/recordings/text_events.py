@@ -11,7 +11,7 @@ from jaxtyping import Float
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.contents import TimedEvents, in_batches, stated_size
+from opcm_ros.formats.recordings.contents import TimedEvents, in_batches, stated_size
 from opcm_ros.formats.table import TIME_NAMES, UNIT_NS, Table
 
 _NAMES = {

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events, Twist
-from opcm_ros.evaluation.scene import Room, fire
+from opcm_ros.simulation.scene import Room, fire
 
 _OPTICAL_TO_BODY = {
     "forward": np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]),

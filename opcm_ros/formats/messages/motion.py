@@ -16,8 +16,8 @@ from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Twist
-from opcm_ros.formats.imu import IMU_TYPE, ImuReading
-from opcm_ros.formats.wire import stamp_ns
+from opcm_ros.formats.messages.imu import IMU_TYPE, ImuReading
+from opcm_ros.formats.messages.wire import stamp_ns
 from opcm_ros.stream.frames import (
     FLU_FROM_FRD,
     FrameTree,

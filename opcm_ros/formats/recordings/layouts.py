@@ -6,11 +6,11 @@ from pathlib import Path
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats import dsec, ecd, mvsec
-from opcm_ros.formats.bag import storage_files
-from opcm_ros.formats.bag_recording import read_bag
-from opcm_ros.formats.contents import Contents
 from opcm_ros.formats.files import first_bytes, open_hdf5
+from opcm_ros.formats.recordings import dsec, ecd, mvsec
+from opcm_ros.formats.recordings.bag import storage_files
+from opcm_ros.formats.recordings.bag_recording import read_bag
+from opcm_ros.formats.recordings.contents import Contents
 
 _KNOWN = "a ROS bag, an MVSEC or DSEC sequence, an AEDAT 4 file, or events as text"
 _HDF5, _ROS1, _AEDAT = b"\x89HDF", b"#ROSBAG", b"#!AER-DAT"
@@ -42,7 +42,7 @@ def read_contents(path: Path, config: Config) -> Contents:
             )
         return (mvsec.read_mvsec if is_mvsec else dsec.read_dsec)(path, config)
     if start.startswith(_AEDAT) or path.suffix == ".aedat4":
-        from opcm_ros.formats.aedat4 import read_aedat4
+        from opcm_ros.formats.recordings.aedat4 import read_aedat4
 
         return read_aedat4(path, config)
     if path.suffix.lower() in (*ecd.SUFFIXES, ""):

@@ -7,8 +7,9 @@ from jaxtyping import Int64
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.packets import LIBCAER, LIBCAER_WRAP_US, MONO
-from opcm_ros.formats.wire import FieldWriter
+from opcm_ros.formats.codecs.libcaer import LIBCAER_WRAP_US
+from opcm_ros.formats.messages.packets import LIBCAER, MONO
+from opcm_ros.formats.messages.wire import FieldWriter
 
 MAX_SPAN_NS = {
     "mono": 2**32,

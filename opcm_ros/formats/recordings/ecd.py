@@ -10,7 +10,7 @@ import numpy as np
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.calibration import calibration_path, states_no_size
-from opcm_ros.formats.contents import (
+from opcm_ros.formats.recordings.contents import (
     Contents,
     Source,
     calibrations_in,
@@ -19,8 +19,8 @@ from opcm_ros.formats.contents import (
     pose_source,
     warn,
 )
+from opcm_ros.formats.recordings.text_events import TextEvents
 from opcm_ros.formats.table import TIME_NAMES, UNIT_NS, Table
-from opcm_ros.formats.text_events import TextEvents
 
 SUFFIXES = (".txt", ".csv", ".tsv")
 _GYRO = [

@@ -16,9 +16,9 @@ from rosbags.typesys.store import Typestore
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.types import Events, Scan, Twist
-from opcm_ros.formats.packet_encoder import MAX_SPAN_NS, PacketEncoder
-from opcm_ros.formats.recording import Recording, pose_text
-from opcm_ros.formats.wire import SECOND_NS
+from opcm_ros.formats.messages.packet_encoder import MAX_SPAN_NS, PacketEncoder
+from opcm_ros.formats.messages.wire import SECOND_NS
+from opcm_ros.formats.recordings.recording import Recording, pose_text
 from opcm_ros.stream.frames import LeveredTwist
 
 EVENTS, IMU, TWIST, POINTS, CAMERA_INFO = "/events", "/imu", "/twist", "/points", "/camera_info"

@@ -3,8 +3,8 @@ import pytest
 
 from opcm_ros import Events, Twist
 from opcm_ros.evaluation.metrics import flow_warp_loss
-from opcm_ros.evaluation.pictures import counts_to_gray, flow_to_color
-from opcm_ros.evaluation.synthetic import SyntheticFlight
+from opcm_ros.pictures.panels import counts_to_gray, flow_to_color
+from opcm_ros.simulation.synthetic import SyntheticFlight
 
 
 def events_of(scene):

@@ -11,10 +11,18 @@ from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import PRESETS, Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.bag import Bag
-from opcm_ros.formats.bag_motion import AUTOPILOT, COMMANDED, imu_sources, velocity_sources
 from opcm_ros.formats.calibration import ECD_SIZE, camera_from_info
-from opcm_ros.formats.contents import (
+from opcm_ros.formats.messages.event_array import EventArrayDecoder
+from opcm_ros.formats.messages.packets import PacketDecoder
+from opcm_ros.formats.messages.wire import SECOND_NS
+from opcm_ros.formats.recordings.bag import Bag
+from opcm_ros.formats.recordings.bag_motion import (
+    AUTOPILOT,
+    COMMANDED,
+    imu_sources,
+    velocity_sources,
+)
+from opcm_ros.formats.recordings.contents import (
     Contents,
     TimedEvents,
     calibrations_in,
@@ -22,9 +30,6 @@ from opcm_ros.formats.contents import (
     find_name,
     warn,
 )
-from opcm_ros.formats.event_array import EventArrayDecoder
-from opcm_ros.formats.packets import PacketDecoder
-from opcm_ros.formats.wire import SECOND_NS
 
 _ARRAYS = ("dvs_msgs/msg/EventArray",)
 _PACKETS = ("event_camera_msgs/msg/EventPacket", "event_array_msgs/msg/EventArray")

@@ -18,8 +18,8 @@ from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events, Scan, Twist
 from opcm_ros.formats.calibration import calibration_path, load_calibration, with_rectify_map
-from opcm_ros.formats.contents import Contents, Source, TimedEvents, warn
-from opcm_ros.formats.layouts import read_contents
+from opcm_ros.formats.recordings.contents import Contents, Source, TimedEvents, warn
+from opcm_ros.formats.recordings.layouts import read_contents
 
 _MOST_OUTSIDE = 0.02
 """The share of events beyond the sensor's edge that is more than damage can explain."""

@@ -1,0 +1,1 @@
+"""Bytes to events: one module an encoding, shared by packets and files."""

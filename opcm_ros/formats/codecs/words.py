@@ -1,0 +1,30 @@
+"""What the two encodings that are streams of 16-bit words share.
+
+A word's top four bits are its code. Most words set a part of the decoder's state; the rest give
+one event, or a run of neighbouring ones as a bit mask. Each kernel fills arrays that
+`most_events` has sized, and returns how many events it wrote.
+"""
+
+from __future__ import annotations
+
+import numba
+import numpy as np
+from jaxtyping import UInt16
+
+# Stated signatures compile on import, so that the first packet does not wait for the compiler.
+FILLS = "i8(u2[::1], i8, i8, i8[::1], u2[::1], u2[::1], b1[::1]"
+
+
+@numba.njit("UniTuple(i8, 2)(i8)", cache=True, nogil=True)
+def split(word: int) -> tuple[int, int]:
+    return word >> 12, word & 0xFFF
+
+
+@numba.njit("i8(u2[::1])", cache=True, nogil=True)
+def most_events(words: UInt16[np.ndarray, " words"]) -> int:
+    """A bound on the events in `words`, in either encoding."""
+    count = 0
+    for word in words:
+        code = word >> 12
+        count += 12 if code == 4 else 8 if code == 5 else 1
+    return count

@@ -1,0 +1,1 @@
+"""ROS messages to the project's types, without ROS."""
