@@ -11,29 +11,34 @@ if TYPE_CHECKING:
     from opcm_ros.core.camera import Camera
     from opcm_ros.core.config import Config
     from opcm_ros.core.errors import InputError
+    from opcm_ros.core.readings import Acceleration, Range
     from opcm_ros.core.result import FlowResult
     from opcm_ros.core.types import Events, Twist
     from opcm_ros.formats.recordings.recording import open_recording
     from opcm_ros.stream.pipeline import Pipeline
 
 __all__ = [
+    "Acceleration",
     "Camera",
     "Config",
     "Events",
     "FlowResult",
     "InputError",
     "Pipeline",
+    "Range",
     "Twist",
     "open_recording",
 ]
 
 _HOMES = {
+    "Acceleration": "core.readings",
     "Camera": "core.camera",
     "Config": "core.config",
     "Events": "core.types",
     "FlowResult": "core.result",
     "InputError": "core.errors",
     "Pipeline": "stream.pipeline",
+    "Range": "core.readings",
     "Twist": "core.types",
     "open_recording": "formats.recordings.recording",
 }

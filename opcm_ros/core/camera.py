@@ -1,10 +1,10 @@
-"""The calibrated camera: its lens, its rectified view, and where its other sensors sit."""
+"""The camera: its lens, its rectified view, and where its other sensors sit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import cv2
 import numpy as np
@@ -16,6 +16,24 @@ MIN_SIDE_PX = 32
 MAX_SIDE_PX = 2048
 _COEFFICIENTS = {"radtan": (0, 4, 5, 8), "equidistant": (4,)}
 _UNTIL_EXACT = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-9)
+_USUAL_FOCAL = 0.8
+"""Focal length over the longer side. The cameras of ECD, MVSEC and DSEC have 0.65 to 0.87."""
+_FOLD_MARGIN = 0.98
+"""A lens model folds if the sensor reaches this share of the largest radius that it can give."""
+_KNEE = 0.9
+"""Such a model is believed up to this share of that radius, where it has half its slope left."""
+_ANGLES = np.radians(np.linspace(0, 89, 4000))
+"""From the optical axis. The radial part of a lens is tabulated at these."""
+
+
+class _Knee(NamedTuple):
+    """From here outwards, the radial part of a lens that folds goes on as a straight line."""
+
+    ideal: float
+    """The undistorted radius, or for an equidistant lens the angle."""
+    bent: float
+    """The distorted radius, in focal lengths."""
+    slope: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +59,8 @@ class Camera:
     """Takes points of the IMU's frame into the raw optical frame, in metres."""
     T_cam_lidar: Float[np.ndarray, "4 4"] | None = None
     """Takes points of the LiDAR's frame into the raw optical frame, in metres."""
+    calibrated: bool = True
+    """False if the lens is a guess. Nothing in metres is derived from such a camera."""
 
     def __post_init__(self) -> None:
         check_sensor_size(self.width, self.height)
@@ -63,6 +83,23 @@ class Camera:
                 f"for {self.width}x{self.height}: use the files of one camera"
             )
 
+    @staticmethod
+    def guess(width: int, height: int) -> Camera:
+        """For a sensor without a calibration: a centred pinhole with a usual field of view."""
+        focal = _USUAL_FOCAL * max(width, height)
+        return Camera(width, height, focal, focal, width / 2, height / 2, calibrated=False)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a user should hear of the lens model, each as `keyword: explanation`."""
+        if self._knee is None or self.rectify_map is not None:
+            return ()
+        return (
+            "lens: the calibration's distortion folds back inside the image, so it is continued "
+            f"smoothly from {self._knee.bent * self.fx:.0f} px off the centre; calibrate again "
+            "with the target in the corners",
+        )
+
     @property
     def matrix(self) -> Float[np.ndarray, "3 3"]:
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], np.float64)
@@ -71,7 +108,7 @@ class Camera:
     def rectified(self) -> Camera:
         """The ideal pinhole camera of the rectified view, in its own frame."""
         fx, fy, cx, cy = self.rectified_intrinsics or (self.fx, self.fy, self.cx, self.cy)
-        return Camera(self.width, self.height, fx, fy, cx, cy)
+        return Camera(self.width, self.height, fx, fy, cx, cy, calibrated=self.calibrated)
 
     @cached_property
     def pixels(self) -> Float[np.ndarray, "height width 2"]:
@@ -89,7 +126,9 @@ class Camera:
         """From raw pixels to undistorted, normalised (x/z, y/z)."""
         flat = np.asarray(pixels, np.float64).reshape(-1, 1, 2)
         lens = np.array(self.distortion, np.float64)
-        if self.model == "equidistant":
+        if self._knee is not None:
+            rays = self._unproject_continued(flat[:, 0])
+        elif self.model == "equidistant":
             rays = cv2.fisheye.undistortPoints(flat, self.matrix, lens, criteria=_UNTIL_EXACT)
         elif lens.any():
             # OpenCV 5 folded undistortPointsIter into undistortPoints.
@@ -101,22 +140,59 @@ class Camera:
 
     def project(self, x: Any, y: Any) -> tuple[Any, Any]:
         """From normalised x/z and y/z to raw column and row."""
-        r2 = x * x + y * y
-        if self.model == "equidistant":
-            k1, k2, k3, k4 = self.distortion
+        if self.model == "equidistant" or any(self.distortion):
+            p1, p2 = self.distortion[2:4] if self.model == "radtan" else (0, 0)
+            r2 = x * x + y * y
             radius = np.sqrt(r2 + 1e-12)
-            angle = np.arctan(radius)
-            a2 = angle * angle
-            gain = angle * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4)))) / radius
-            x, y = gain * x, gain * y
-        elif any(self.distortion):
-            k1, k2, p1, p2, k3, k4, k5, k6 = (*self.distortion, 0, 0, 0, 0)[:8]
-            gain = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
+            gain = self._bend(radius, self._knee) / radius
             x, y = (
                 gain * x + 2 * p1 * x * y + p2 * (r2 + 2 * x * x),
                 gain * y + 2 * p2 * x * y + p1 * (r2 + 2 * y * y),
             )
         return self.fx * x + self.cx, self.fy * y + self.cy
+
+    def _bend(self, radius: Any, knee: _Knee | None) -> Any:
+        """The radial part of the lens: from undistorted to distorted radius, in focal lengths."""
+        if self.model == "equidistant":
+            ideal, (k1, k2, k3, k4) = np.arctan(radius), self.distortion
+            a2 = ideal * ideal
+            bent = ideal * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4))))
+        else:
+            ideal, (k1, k2, _, _, k3, k4, k5, k6) = radius, (*self.distortion, *[0] * 8)[:8]
+            r2 = ideal * ideal
+            above, below = 1 + r2 * (k1 + r2 * (k2 + r2 * k3)), 1 + r2 * (k4 + r2 * (k5 + r2 * k6))
+            bent = ideal * above / below
+        if knee is None:
+            return bent
+        return np.where(ideal > knee.ideal, knee.bent + knee.slope * (ideal - knee.ideal), bent)
+
+    @cached_property
+    def _knee(self) -> _Knee | None:
+        """None unless the model folds. Beyond a fold, pixels would have no ray at all."""
+        radius = np.tan(_ANGLES)
+        bent = self._bend(radius, None)
+        falling = np.flatnonzero(np.diff(bent) <= 0)
+        corner = np.hypot(
+            max(self.cx, self.width - 1 - self.cx) / self.fx,
+            max(self.cy, self.height - 1 - self.cy) / self.fy,
+        )
+        if not falling.size or falling[0] < 2 or corner < _FOLD_MARGIN * bent[falling[0]]:
+            return None
+        at = int(bent[: falling[0]].searchsorted(_KNEE * bent[falling[0]])) - 1
+        ideal = _ANGLES if self.model == "equidistant" else radius
+        slope = (bent[at + 1] - bent[at]) / (ideal[at + 1] - ideal[at])
+        return _Knee(float(ideal[at]), float(bent[at]), float(slope))
+
+    def _unproject_continued(self, pixels: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
+        """Inverts the radial part by its table, and the small tangential part by iteration."""
+        focal, radius = np.array([self.fx, self.fy]), np.tan(_ANGLES)
+        bent = self._bend(radius, self._knee)
+        aim = (pixels - (self.cx, self.cy)) / focal
+        for _ in range(6):
+            length = np.linalg.norm(aim, axis=1, keepdims=True) + 1e-12
+            rays = aim / length * np.interp(length, bent, radius)
+            aim = aim + (pixels - np.column_stack(self.project(*rays.T))) / focal
+        return rays
 
 
 def turn_rays(

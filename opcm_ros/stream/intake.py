@@ -32,6 +32,8 @@ class Counts:
     windows: int = 0
     skipped_windows: int = 0
     resets: int = 0
+    accelerations: int = 0
+    ranges: int = 0
 
 
 @dataclass

@@ -13,6 +13,7 @@ from opcm_ros.core.config import SETTINGS, Config, split_form
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.estimator import Estimator
 from opcm_ros.core.interrupts import unwrapping_interrupts
+from opcm_ros.core.readings import Acceleration, Range
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.types import Events, Scan, Twist
 from opcm_ros.stream.frames import transform
@@ -22,7 +23,7 @@ from opcm_ros.stream.lidar_feed import LidarFeed
 from opcm_ros.stream.schedule import Grid, Listed, Segment
 from opcm_ros.stream.span import WindowCutter
 
-Item = Events | Twist | Scan
+Item = Events | Twist | Scan | Acceleration | Range
 
 _MAX_DRIFT_PPM = 20_000
 _NO_LIDAR_MOUNT = (
@@ -44,7 +45,7 @@ class Pipeline:
             self._cutter.cut(Events.empty(), 0, 1, WindowTwist())
         self.device: str = self._estimator.device
         """Where windows are solved."""
-        self.notes: tuple[str, ...] = tuple(self._estimator.notes)
+        self.notes: tuple[str, ...] = (*self._estimator.notes, *camera.notes)
         """What was unusual at start-up."""
 
         _, pose = split_form(config.lidar_mount)
@@ -67,8 +68,14 @@ class Pipeline:
                 self._counts.dropped_twists += not self._intake.add_twist(item)
             elif isinstance(item, Scan):
                 self._add_scan(item)
+            elif isinstance(item, Acceleration):
+                self._counts.accelerations += 1
+            elif isinstance(item, Range):
+                self._counts.ranges += 1
             else:
-                raise InputError(f"a pipeline takes Events, Twist or Scan, not {type(item)}")
+                raise InputError(
+                    f"a pipeline takes Events, Twist, Acceleration, Range or Scan, not {type(item)}"
+                )
 
     def poll(self) -> FlowResult | None:
         """Solve a window, if one is ready: the newest, or with `realtime` off the oldest."""
@@ -91,10 +98,12 @@ class Pipeline:
         """Solve every complete window of a recording, from a fresh start.
 
         Args:
-            items: The input, roughly in time order.
+            items: The input, roughly in time order. A recording gives its `with_readings()`.
             windows: Start and end in nanoseconds on the events' clock, in place of the regular
                 ones. They may overlap or be empty. Each gives one result, in the order given.
         """
+        if hasattr(items, "with_readings"):
+            items = items.with_readings()
         if windows is None:
             return self._replay(items, Grid(self.config.window_ms))
         listed = Listed(windows)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from opcm_ros import Camera, Events, InputError, Twist
+from opcm_ros import Acceleration, Camera, Events, InputError, Range, Twist
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.geometry import project, unproject
 from opcm_ros.core.view import View
@@ -88,3 +88,36 @@ def test_bad_events_and_twists_are_refused():
         Events([1, 2], [0], [0], [1])
     with pytest.raises(InputError, match="3 numbers"):
         Twist(0, linear=[1, 2])
+    with pytest.raises(InputError, match="3 numbers"):
+        Acceleration(0, [0, 9.8])
+    with pytest.raises(InputError, match="not zero"):
+        Range(0, 1.0, direction=(0, 0, 0))
+
+
+@pytest.mark.parametrize(
+    ("model", "distortion"),
+    [
+        ("radtan", (-0.37, 0, 0, 0, 0)),
+        ("radtan", (-0.3, 0.1, 0.002, -0.001, -0.2)),
+        ("equidistant", (-0.27, 0, 0, 0)),
+    ],
+)
+def test_a_lens_that_folds_is_continued_and_says_so(model, distortion):
+    lens = Camera(240, 180, 199, 199, 120, 90, model, distortion)
+    assert lens.notes[0].startswith("lens: ")
+    assert (
+        np.abs(np.dstack(lens.project(*np.moveaxis(lens.rays, -1, 0))) - lens.pixels).max() < 0.01
+    )
+    steps = np.diff(lens.rays[0, :, 0]) * lens.fx
+    assert 0.9 < steps.min() < steps.max() < 5
+    assert np.abs(np.diff(steps)).max() < 0.1
+
+
+@pytest.mark.parametrize("model", LENSES)
+def test_a_sound_lens_has_nothing_to_say(model):
+    assert camera(model).notes == ()
+
+
+def test_a_guess_stays_a_guess_when_rectified():
+    assert camera("radtan").calibrated
+    assert not Camera.guess(346, 260).rectified.calibrated
