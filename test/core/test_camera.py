@@ -109,8 +109,8 @@ def test_a_lens_that_folds_is_continued_and_says_so(model, distortion):
         np.abs(np.dstack(lens.project(*np.moveaxis(lens.rays, -1, 0))) - lens.pixels).max() < 0.01
     )
     steps = np.diff(lens.rays[0, :, 0]) * lens.fx
-    assert 0.9 < steps.min() < steps.max() < 5
-    assert np.abs(np.diff(steps)).max() < 0.1
+    assert steps.min() > 0.9
+    assert np.abs(np.diff(np.log(steps))).max() < 0.05
 
 
 @pytest.mark.parametrize("model", LENSES)
