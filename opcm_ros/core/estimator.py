@@ -12,10 +12,15 @@ from opcm_ros.core.config import Config
 from opcm_ros.core.devices import NoGpuError, prepare_jax, working_gpu
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.maps import Solution, WindowMaps
+from opcm_ros.core.motion import Scale
+from opcm_ros.core.progress import compiling
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import Window
 from opcm_ros.core.view import View
+
+_FUNCTIONS = 220
+"""About how many Numba compiles for a first start."""
 
 
 class Solver(Protocol):
@@ -69,6 +74,7 @@ class Estimator:
             sum(self._watch.stage_ms.values()),
             self._watch.stage_ms,
             WindowMaps(self._view, window, solution),
+            Scale.of(solution.motion),
         )
 
     def reset(self) -> None:
@@ -95,4 +101,5 @@ class Estimator:
 
             self._solver = FastSolver(self._config, self._view, device, self._watch)
         pixels, phase = np.empty(0, np.uint16), np.empty(0, np.float32)
-        self._solver.warm_up(Window(0, 0, 10**7, pixels, pixels, phase, np.empty(0, bool)))
+        with compiling(_FUNCTIONS):
+            self._solver.warm_up(Window(0, 0, 10**7, pixels, pixels, phase, np.empty(0, bool)))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Float32
 
+from opcm_ros.core.motion import Motion
 from opcm_ros.core.orientation import orientation_map
 from opcm_ros.core.types import Window
 from opcm_ros.core.view import View
@@ -25,6 +26,9 @@ class Solution:
     prior: str
     notes: tuple[str, ...] = ()
     scene: SceneMaps | None = None
+    mapped: bool = False
+    """Whether the scene's depth, confidence and movers are given out."""
+    motion: Motion = field(default_factory=Motion)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +39,36 @@ class WindowMaps:
     window: Window
     solution: Solution
 
-    def confidence(self) -> np.ndarray | None:
-        return self.solution.scene.confidence() if self.solution.scene else None
+    @property
+    def _scene(self) -> SceneMaps | None:
+        return self.solution.scene if self.solution.mapped else None
 
-    def depth(self) -> np.ndarray | None:
-        return self.solution.scene.depth() if self.solution.scene else None
+    def error_bound(self) -> np.ndarray | None:
+        return self.solution.scene.error_bound() if self.solution.scene else None
+
+    def confidence(self) -> np.ndarray | None:
+        return self._scene.confidence() if self._scene else None
+
+    def depth(self, metres_per_unit: float) -> np.ndarray | None:
+        return self._scene.depth() * np.float32(metres_per_unit) if self._scene else None
+
+    def depth_along(self, x: float, y: float) -> float:
+        return self._scene.depth_along(x, y) if self._scene else np.nan
+
+    def time_to_contact(self) -> np.ndarray | None:
+        if self._scene is None:
+            return None
+        forward = np.float32(self.view.rotation[2] @ self.solution.motion.travel)
+        with np.errstate(divide="ignore"):
+            return self._scene.depth() / np.maximum(forward, np.float32(0))
 
     def moving(self) -> np.ndarray | None:
-        return self.solution.scene.moving() if self.solution.scene else None
+        return self._scene.moving() if self._scene else None
 
-    def points(self, min_confidence: float) -> np.ndarray:
-        if self.solution.scene is None:
+    def points(self, min_confidence: float, metres_per_unit: float) -> np.ndarray:
+        if self._scene is None or np.isnan(metres_per_unit):
             return np.empty((0, 3), np.float32)
-        return self.solution.scene.points(min_confidence)
+        return self._scene.points(min_confidence) * np.float32(metres_per_unit)
 
     def orientation(self, kind: str) -> np.ndarray:
         velocity = self.window.mean_velocity(kind, since=self.window.start_phase)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float32
+from jaxtyping import Bool, Float, Float32
 
 from opcm_ros.core.maps import WindowMaps
+from opcm_ros.core.motion import Motion, Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +33,38 @@ class FlowResult:
     stage_ms: Mapping[str, float]
     """Its parts, for profiling. Their names depend on the solver and are no interface."""
     _maps: WindowMaps
+    _scale: Scale
 
     @property
     def status(self) -> str:
         """`ok`, or the notes joined by semicolons."""
         return "; ".join(self.notes) or "ok"
+
+    @property
+    def angular(self) -> Float[np.ndarray, " 3"]:
+        """The camera's angular velocity in rad/s, the gyro's bias taken out; NaN if unknown."""
+        return self._maps.view.rotation @ self._motion.angular
+
+    @property
+    def heading(self) -> Float[np.ndarray, " 3"]:
+        """The unit direction of travel; NaN without parallax."""
+        return self._maps.view.rotation @ self._motion.heading
+
+    @property
+    def linear(self) -> Float[np.ndarray, " 3"]:
+        """The camera's velocity in m/s; NaN while its scale is unknown, zero at a standstill."""
+        return self._maps.view.rotation @ self._scale.linear
+
+    @property
+    def twist_variance(self) -> Float[np.ndarray, " 6"]:
+        """Of `linear` and then `angular`; very large for a part that is unknown."""
+        parts = self._scale.linear_variance, self._motion.angular_variance
+        return np.concatenate([self._maps.view.rotation**2 @ part for part in parts])
+
+    @cached_property
+    def error_bound(self) -> Float32[np.ndarray, "height width"] | None:
+        """In px/s: the true flow is this near `flow` nine times in ten. Fast solver only."""
+        return self._maps.error_bound()
 
     @cached_property
     def confidence(self) -> Float32[np.ndarray, "height width"] | None:
@@ -46,7 +74,12 @@ class FlowResult:
     @cached_property
     def depth(self) -> Float32[np.ndarray, "height width"] | None:
         """The point's z in metres at the window's start; NaN where it cannot be known."""
-        return self._maps.depth()
+        return self._maps.depth(self._scale.metres_per_unit)
+
+    @cached_property
+    def time_to_contact(self) -> Float32[np.ndarray, "height width"] | None:
+        """Depth over forward speed, in s; infinite where it comes no nearer, NaN if unknown."""
+        return self._maps.time_to_contact()
 
     @cached_property
     def moving(self) -> Bool[np.ndarray, "height width"] | None:
@@ -75,4 +108,16 @@ class FlowResult:
 
     def points(self, min_confidence: float = 0.5) -> Float32[np.ndarray, "n 3"]:
         """Confident depth in metres, in the images' optical frame at the window's end."""
-        return self._maps.points(min_confidence)
+        return self._maps.points(min_confidence, self._scale.metres_per_unit)
+
+    @property
+    def _motion(self) -> Motion:
+        return self._maps.solution.motion
+
+    def _depth_along(self, x: float, y: float) -> float:
+        """Mid-window z on the raw camera's ray (x, y), in the unit of `_motion`; NaN if unknown."""
+        return self._maps.depth_along(x, y)
+
+    def _scaled(self, scale: Scale) -> FlowResult:
+        """The same result, with `linear` and `depth` in the metres that `scale` gives."""
+        return replace(self, _scale=scale)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float32
 
 from opcm_ros.core.fast.canvas import Canvas
+from opcm_ros.core.fast.geometry import project
 from opcm_ros.core.fast.state import Readout
 from opcm_ros.core.view import View
 
@@ -35,6 +36,14 @@ class SceneMaps:
 
     def confidence(self) -> Float32[np.ndarray, "height width"]:
         return self._maps[_CONFIDENCE].clip(0, 1)
+
+    def error_bound(self) -> Float32[np.ndarray, "height width"]:
+        return np.sqrt(1 / self.confidence().clip(1e-4) - 1) * np.float32(10)
+
+    def depth_along(self, x: float, y: float) -> float:
+        col, row = np.float32(project(self.canvas.grid.lens, x, y)) / self.canvas.cell_px
+        maps = self._look_up(col.reshape(1, 1), row.reshape(1, 1))
+        return float(_depth(maps, np.ones((1, 1), np.float32))[0, 0])
 
     def depth(self) -> Float32[np.ndarray, "height width"]:
         x, y = self.canvas.grid.lattice

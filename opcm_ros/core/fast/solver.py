@@ -18,6 +18,7 @@ from opcm_ros.core.fast.schedule import COLD, FAR, FAR_EVENTS, ROUGH, WARM, Sche
 from opcm_ros.core.fast.state import PRIORS, Readout, State, Task, set_task
 from opcm_ros.core.fast.trust import Trust
 from opcm_ros.core.maps import Solution
+from opcm_ros.core.motion import Motion
 from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import Window
 from opcm_ros.core.view import View
@@ -179,7 +180,12 @@ class FastSolver:
             scene = replace(scene, readout=Readout._make(map(np.zeros_like, track.readout)))
             flow = np.zeros((self._view.camera.height, self._view.camera.width, 2), np.float32)
         mapped = self._config.prior == "rigid"
-        return Solution(flow, track.prior, tuple(notes), scene if mapped else None)
+        twist, (turned, moved) = np.asarray(track.state.twist, float), PRIORS[track.prior]
+        motion = Motion(twist[:3], np.full(3, 0.047**2)) if turned else Motion()
+        if moved:
+            covariance = 0.04**2 * np.eye(3)
+            motion = replace(motion, travel=twist[3:], travel_covariance=covariance, metric=True)
+        return Solution(flow, track.prior, tuple(notes), scene, mapped, motion)
 
 
 def _middle_ns(window: Window) -> int:
