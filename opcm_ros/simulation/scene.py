@@ -24,9 +24,13 @@ class Room:
     """Metres per second; zero for furniture."""
     texture: Float32[np.ndarray, "texels texels"]
     """Log brightness. It repeats, and each face of each box starts elsewhere on it."""
+    fineness: float = 1.0
+    """How many times smaller than usual the texture is laid on."""
 
     @staticmethod
-    def furnish(rng: np.random.Generator, mover: tuple[np.ndarray, np.ndarray] | None) -> Room:
+    def furnish(
+        rng: np.random.Generator, mover: tuple[np.ndarray, np.ndarray] | None, fineness: float
+    ) -> Room:
         """A random room. `mover` is the centre and velocity of a box that moves by itself."""
         boxes = [np.array(_ROOM_M)]
         for bearing in np.linspace(-1.0, 1.0, 7) + rng.uniform(-0.1, 0.1, 7):
@@ -40,7 +44,7 @@ class Room:
             half = rng.uniform(0.3, 0.4, 3)
             boxes.append(np.array([mover[0] - half, mover[0] + half]))
             velocities[-1] = mover[1]
-        return Room(np.array(boxes), velocities, _paint(rng))
+        return Room(np.array(boxes), velocities, _paint(rng), fineness)
 
     def look(
         self,
@@ -51,7 +55,7 @@ class Room:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Log brightness, depth in metres and box number along each ray of a camera in the room."""
         boxes = self.boxes + t_s * self.velocities[:, None] - position
-        return _cast(rays, np.ascontiguousarray(rotation), boxes, self.texture)
+        return _cast(rays, np.ascontiguousarray(rotation), boxes, self.texture, self.fineness)
 
 
 def _paint(rng: np.random.Generator) -> Float32[np.ndarray, "texels texels"]:
@@ -78,6 +82,7 @@ def _cast(
     rotation: Float[np.ndarray, "3 3"],
     boxes: Float[np.ndarray, "boxes 2 3"],
     texture: Float32[np.ndarray, "texels texels"],
+    fineness: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     height, width = rays.shape[:2]
     brightness = np.empty((height, width), np.float32)
@@ -98,7 +103,7 @@ def _cast(
             y = z * way[1, i] - boxes[number, 0, 1]
             up = z * way[2, i] - boxes[number, 0, 2]
             # A slanted projection, so that no face shows the texture edge-on.
-            detail = _BOX_TEXELS_PER_M if number else _WALL_TEXELS_PER_M
+            detail = fineness * (_BOX_TEXELS_PER_M if number else _WALL_TEXELS_PER_M)
             u = (y + 0.7 * x + 1.7 * number + 8) * detail
             v = (up - 0.7 * x + 2.9 * number + 16) * detail
             brightness[row, i] = _sample(texture, u, v)
