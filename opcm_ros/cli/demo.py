@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from opcm_ros.cli.options import progress
-from opcm_ros.cli.signals import stop_if_interrupted
+from opcm_ros.cli.starting import start_pipeline
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.files import check_output
+from opcm_ros.formats.results.disk import writing
 from opcm_ros.ros.main import require_ros
 
 _PICTURE = Path("opcm_demo.png")
@@ -38,13 +41,14 @@ def run(args: argparse.Namespace) -> int:
 
     from opcm_ros.core.maps import count_events
     from opcm_ros.core.types import Events, events_between
-    from opcm_ros.pictures.panels import counts_to_gray, flow_to_color
+    from opcm_ros.pictures.panels import Painter
     from opcm_ros.ros.delay import measure_delay
-    from opcm_ros.simulation.synthetic import SyntheticFlight
+    from opcm_ros.simulation.synthetic import SHOWPIECE, SyntheticFlight
 
-    config, flight = Config(), SyntheticFlight()
-    stop_if_interrupted()
-    with progress("Rendering, compiling and flying", None):
+    config, flight = Config(), SyntheticFlight(**SHOWPIECE)
+    # Made first, so that the node finds its kernels compiled.
+    pipeline = start_pipeline(config, flight.camera)
+    with progress("Rendering and flying", None):
         delay = measure_delay(flight, config)
 
     events = Events.concatenate([item for item in flight if isinstance(item, Events)])
@@ -57,15 +61,20 @@ def run(args: argparse.Namespace) -> int:
         motions.append(np.linalg.norm(truth, axis=-1)[counts > 0].mean())
     error_px, motion_px = np.mean([errors, motions], axis=1) * config.window_ms / 1000
 
-    fastest = float(np.linalg.norm(truth, axis=-1).max())
-    gray = cv2.cvtColor(counts_to_gray(counts), cv2.COLOR_GRAY2BGR)
-    picture = np.hstack([gray, flow_to_color(flow, fastest), flow_to_color(truth, fastest)])
-    args.out.write_bytes(cv2.imencode(".png", picture)[1].tobytes())
+    # Only the flow was received. The same window's other maps are solved again here.
+    middle_ns = (flight.t_first_ns + flight.t_last_ns) // 2
+    span = min(delay.flows, key=lambda each: abs(each[1] - middle_ns))
+    with closing(pipeline):
+        result = next(each for each in pipeline.run(list(flight)) if each.t_end_ns >= span[1])
+    painter = Painter(first_ns=flight.t_first_ns)
+    picture = painter.draw(replace(result, flow=delay.flows[span]), flight.truth(*span).flow)
+    with writing(args.out):
+        args.out.write_bytes(cv2.imencode(".png", picture)[1].tobytes())
 
     print(
         f"windows   {len(delay.flows)} of {delay.windows} published, {config.window_ms:g} ms each"
     )
     print(f"error     {error_px:.3f} px a window, of {motion_px:.2f} px of simulated motion")
     print(f"delay     {delay.median_ms:.1f} ms median, {delay.p95_ms:.1f} ms 95th percentile")
-    print(f"picture   {args.out}: events, the node's flow, true flow")
+    print(f"picture   {args.out}: the node's flow beside the true one, with depth and movers")
     return 0

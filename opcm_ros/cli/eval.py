@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from opcm_ros.cli import options
+from opcm_ros.cli.starting import camera_of, start_pipeline
 
 if TYPE_CHECKING:
     from opcm_ros.formats.recordings.recording import Recording
@@ -18,6 +19,10 @@ _METRICS = {"aee": "AEE, px", "outliers_percent": "over 3 px, %", "fwl": "FWL"}
 _SEEN_THE_ANSWER = (
     "odom.npz is the very velocity that the ground truth was made from, smoothed with later poses: "
     "a prior fed from it has seen the answer, all but depth"
+)
+_SAME_POSES = (
+    "the velocity comes from the same poses that the true flow was made from, so it is better "
+    "than a vehicle's own: --prior none scores the events alone"
 )
 
 
@@ -45,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    recording = options.recording_from(args, calibrated=not args.flow)
+    recording = options.recording_from(args)
     with options.later_notes(recording):
         report = _evaluate(recording, args)
     for warning in report["warnings"]:
@@ -58,7 +63,7 @@ def _evaluate(recording: Recording, args: argparse.Namespace) -> dict[str, Any]:
     from opcm_ros.evaluation.dsec import open_submission
     from opcm_ros.evaluation.protocol import Scorer
     from opcm_ros.evaluation.published import published
-    from opcm_ros.evaluation.sequences import open_protocol, solved_flow, stored_flow
+    from opcm_ros.evaluation.sequences import open_protocol, settings_for, solved_flow, stored_flow
     from opcm_ros.formats.results.flow_file import FlowFile
 
     priors: Counter[str] = Counter()
@@ -70,10 +75,14 @@ def _evaluate(recording: Recording, args: argparse.Namespace) -> dict[str, Any]:
             rectified = bool(file.config.get("rectify", protocol.rectified))
             prior = str(file.config.get("prior", "unknown"))
             velocity = str(file.config.get("velocity_topic") or f"as when {args.flow} was made")
+            posed = velocity != "none" and bool(recording.velocity_source)
         else:
-            flows = solved_flow(recording, protocol, args.dt, priors)
+            config = settings_for(recording.config, protocol, args.dt)
+            camera = recording.camera if config.rectify else camera_of(recording)
+            pipeline = stack.enter_context(closing(start_pipeline(config, camera)))
+            flows = solved_flow(pipeline, recording, protocol, priors)
             rectified, prior = recording.config.rectify, recording.config.prior
-            velocity = _velocity_in_words(recording)
+            velocity, posed = _velocity_in_words(recording), bool(recording.velocity_source)
         submission = args.submission and stack.enter_context(
             open_submission(args.submission, recording.name, protocol, args.overwrite)
         )
@@ -95,6 +104,8 @@ def _evaluate(recording: Recording, args: argparse.Namespace) -> dict[str, Any]:
         warnings.append(f"{scorer.unscored} windows had no pixel to score, and are left out")
     if prior != "none" and "odom.npz" in velocity:
         warnings.append(_SEEN_THE_ANSWER)
+    elif prior != "none" and protocol.truth and recording.layout == "mvsec" and posed:
+        warnings.append(_SAME_POSES)
     return {
         "sequence": recording.name,
         "protocol": protocol.name,
@@ -133,4 +144,6 @@ def _as_text(report: dict[str, Any]) -> str:
     for key, title in _METRICS.items():
         ours, theirs = ("-" if x is None else f"{x:.3f}" for x in (report[key], paper.get(key)))
         lines.append(f"{title:<14}{ours:>8}" + (f"{theirs:>12}" if paper else ""))
-    return "\n".join(lines)
+    # With the figures, so that it stays with them when they are saved or pasted.
+    caveats = [text for text in report["warnings"] if text in (_SAME_POSES, _SEEN_THE_ANSWER)]
+    return "\n".join([*lines, *(f"\nNote: {text}." for text in caveats)])

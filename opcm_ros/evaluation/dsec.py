@@ -14,6 +14,7 @@ from jaxtyping import Float
 from opcm_ros.core.errors import InputError
 from opcm_ros.evaluation.protocol import Protocol, Truth, WindowFlow
 from opcm_ros.formats.files import draft_of, first_bytes
+from opcm_ros.formats.results.disk import DiskError, writing
 from opcm_ros.formats.table import UNIT_NS, Table, to_ns
 from opcm_ros.stream.schedule import check_windows
 
@@ -130,7 +131,7 @@ def open_submission(
         )
     draft = draft_of(path)
     try:
-        with zipfile.ZipFile(draft, "w") as archive:
+        with writing(path), zipfile.ZipFile(draft, "w") as archive:
             if path.exists():
                 _copy_others(path, archive, sequence, overwrite)
             yield (submission := Submission(archive, sequence, protocol))
@@ -140,6 +141,8 @@ def open_submission(
                 "needs: leave out --flow, so that they are solved"
             )
         draft.replace(path)
+    except DiskError:
+        raise
     except (OSError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot add to {path} ({error}): choose another path") from None
     finally:

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.evaluation import dsec, mvsec
 from opcm_ros.evaluation.mvsec_truth import open_flow_maps
@@ -19,6 +21,9 @@ from opcm_ros.formats.files import open_text
 from opcm_ros.formats.recordings.recording import Recording
 from opcm_ros.formats.results.flow_file import FlowFile
 from opcm_ros.formats.table import to_ns
+
+if TYPE_CHECKING:  # Scoring a file needs no solver.
+    from opcm_ros.stream.pipeline import Pipeline
 
 _ECD_MARGIN_PX = (0, 2)
 
@@ -69,17 +74,17 @@ def _without_truth(recording: Recording, dt: int) -> Protocol:
     )
 
 
+def settings_for(config: Config, protocol: Protocol, dt: int) -> Config:
+    """Those that the protocol's windows are to be solved with."""
+    _check_pixels(protocol, config.rectify, "set")
+    return replace(config, window_ms=dt * config.window_ms) if protocol.windows is None else config
+
+
 def solved_flow(
-    recording: Recording, protocol: Protocol, dt: int, priors: Counter[str]
+    pipeline: Pipeline, recording: Recording, protocol: Protocol, priors: Counter[str]
 ) -> Iterator[WindowFlow]:
     """Solve the protocol's windows, and count in `priors` which prior each one came to use."""
-    from opcm_ros.stream.pipeline import Pipeline  # Scoring a file needs no JAX.
-
-    config = recording.config
-    _check_pixels(protocol, config.rectify, "set")
-    if protocol.windows is None:
-        config = replace(config, window_ms=dt * config.window_ms)
-    for result in Pipeline(config, recording.camera).run(recording, protocol.windows):
+    for result in pipeline.run(recording, protocol.windows):
         if _has_truth(protocol, result.t_start_ns, result.t_end_ns):
             priors[result.prior] += 1
             yield WindowFlow(result.t_start_ns, result.t_end_ns, result.flow)

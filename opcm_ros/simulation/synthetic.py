@@ -6,6 +6,7 @@ import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Float32
@@ -31,6 +32,9 @@ _ACCELEROMETER_MS, _FORCE_BIAS, _FORCE_NOISE = 5, 0.08, 0.3
 _RANGE_MS, _RANGE_NOISE = 50, 0.015
 _GRAVITY = np.array([0, 0, 9.80665])
 _DAVIS346 = (346, 260)
+
+SHOWPIECE: dict[str, Any] = {"seed": 7, "speed": 1.3, "mover": True}
+"""The flight of the demo and of the README's picture: it flies ahead, and a box crosses."""
 
 
 @dataclass(frozen=True, eq=False)

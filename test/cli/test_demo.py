@@ -17,7 +17,8 @@ def test_the_demo_reports_a_small_error_and_saves_a_picture(tmp_path):
     said = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=600)
     error_px, motion_px = map(float, re.findall(r"([\d.]+) px", said))
     assert error_px < 0.25 * motion_px
-    assert cv2.imread(str(tmp_path / "opcm_demo.png")).shape == (260, 3 * 346, 3)
+    height, width, _ = cv2.imread(str(tmp_path / "opcm_demo.png")).shape
+    assert (height // 260, width // 346) == (2, 3)
 
 
 def test_the_demo_keeps_a_users_file(tmp_path, capsys):

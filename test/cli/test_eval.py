@@ -150,6 +150,19 @@ def test_solving_the_simulated_flight(shared, evaluate, dt, most):
     assert report["aee"] <= most
     assert report["windows"] == 67 - dt
     assert "/davis/left/pose" in report["velocity"]
+    assert "same poses" in report["warnings"][-1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [({"prior": "rigid"}, True), ({"prior": "none"}, False), ({"velocity_topic": "none"}, False)],
+)
+def test_a_figure_says_if_its_velocity_shares_the_truths_poses(
+    shared, tmp_path, capsys, settings, said
+):
+    flow = mvsec_truth(shared, tmp_path / "flow.h5", 1, count=1, **settings)
+    assert main(["eval", str(shared / "cases/sim-flying"), "--flow", str(flow)]) == 0
+    assert ("same poses that the true flow" in capsys.readouterr().out) == said
 
 
 def test_ecd_is_scored_by_fwl_between_its_frames(shared, tmp_path, evaluate):

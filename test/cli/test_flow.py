@@ -40,8 +40,8 @@ def test_bags_hdf5_and_a_converted_bag_give_the_same_flow(shared, tmp_path, wind
 
 
 @pytest.mark.parametrize("name", ["a [b].mp4", "50%d.avi"])
-def test_the_video_has_three_panels_for_each_window(shared, tmp_path, windows, name, capsys):
-    outputs = ("--out", tmp_path / "f.h5", "--video", tmp_path / name)
+def test_a_video_alone_has_a_frame_for_each_window(shared, tmp_path, windows, name, capsys):
+    outputs = ("--video", tmp_path / name)
     assert flow(shared / "cases/sim-flying", "--windows", windows, *outputs) == 0
     out, err = capsys.readouterr()
     assert "6 windows" in out
@@ -57,7 +57,6 @@ def test_the_video_has_three_panels_for_each_window(shared, tmp_path, windows, n
     ("recording", "flags", "cause"),
     [
         ("missing", [], "No such file"),
-        ("samples/aedat4", [], "no calibration"),
         (
             "cases/sim-flying",
             ["--calibration", "{}/samples/dsec-calibration/cam_to_cam.yaml"],
@@ -69,6 +68,8 @@ def test_the_video_has_three_panels_for_each_window(shared, tmp_path, windows, n
         ("cases/sim-flying", ["--set", "sensor_size=9000x9000"], "not supported"),
         ("cases/sim-flying", ["--windows", "{}/cases/real-shapes/windows.txt"], "events' clock"),
         ("cases/sim-flying", ["--video", "a.gif"], ".mp4 or .avi"),
+        ("cases/sim-flying", ["--flo", "a.flo"], "name a folder"),
+        ("cases/sim-flying", ["--maps", "depth,colour"], "no map 'colour'"),
         ("cases/real-mvsec", ["--set", "window_ms=1000"], "no whole window"),
     ],
 )
@@ -80,6 +81,79 @@ def test_bad_input_gets_a_message_and_keeps_the_output(
     assert flow(shared / recording, "--out", out, "--overwrite", *flags) == 2
     assert cause in capsys.readouterr().err.splitlines()[-1]
     assert [file.read_text() for file in tmp_path.iterdir()] == ["precious"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ([], "name an output"),
+        (["--out", "x.flo"], "--flo DIR"),
+        (["--video", "x.mp4", "--compress"], "add --out"),
+    ],
+)
+def test_outputs_are_checked_before_the_recording_is_opened(capsys, flags, cause):
+    assert flow("missing", *flags) == 2
+    assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["f.h5", "f.npz"])
+def test_a_compressed_fast_flight_is_small_and_agrees_with_its_flo_files(shared, tmp_path, name):
+    case, out = shared / "cases/sim-agile", tmp_path / name
+    rows = (case / "windows.txt").read_text().splitlines()[:8]
+    (tmp_path / "windows.txt").write_text("\n".join(rows))
+    outputs = ("--out", out, "--compress", "--flo", tmp_path / "flo")
+    assert flow(case, "--windows", tmp_path / "windows.txt", *outputs) == 0
+    with (h5py.File if name == "f.h5" else np.load)(out) as file:
+        assert out.stat().st_size <= 4 * np.prod(file["depth"].shape)
+        exact = cv2.readOpticalFlow(str(tmp_path / "flo/000005.flo"))
+        assert np.abs(exact).mean() > 1
+        assert np.abs(0.02 * file["flow"][5] - exact).max() <= 1 / 128
+
+
+def dots(path, starts_s):
+    """Bursts of 0.1 s of dots that move right at 100 px/s."""
+    rng = np.random.default_rng(0)
+    places, t_s = rng.uniform((0, 0), (229, 179), (300, 2)), np.sort(rng.uniform(0, 0.1, 20_000))
+    x, y = rng.choice(places, len(t_s)).T
+    rows = [np.column_stack([start + t_s, x + 100 * t_s, y, np.ones_like(x)]) for start in starts_s]
+    np.savetxt(path, np.vstack(rows), "%.6f %d %d %d")
+    return path
+
+
+def test_without_a_calibration_there_is_flow_and_one_note(tmp_path, capsys):
+    assert flow(dots(tmp_path / "events.txt", [0]), "--out", tmp_path / "f.h5") == 0
+    assert capsys.readouterr().err.count("--calibration FILE") == 1
+    with h5py.File(tmp_path / "f.h5") as file:
+        assert np.median(file["flow"][-1], axis=(0, 1)) == pytest.approx((100, 0), abs=10)
+        assert np.isnan(file["depth"]).all()
+
+
+def test_a_run_too_large_for_the_disk_is_refused_but_a_jump_of_the_clock_is_not(
+    tmp_path, capsys, monkeypatch
+):
+    events, usage = dots(tmp_path / "events.txt", [0, 50_000]), shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=3_000_000))
+    assert flow(events, "--out", tmp_path / "f.h5") == 2
+    assert "has 3.0 MB free" in capsys.readouterr().err
+    assert not (tmp_path / "f.h5").exists()
+    assert flow(events, "--out", tmp_path / "f.h5", "--maps", "none") == 0
+    assert "will take about 2.4 MB" in capsys.readouterr().err
+
+
+def test_a_video_that_runs_out_of_room_plays_and_the_flow_is_kept(shared, tmp_path, windows):
+    arguments = [shared / "cases/sim-flying", "--windows", windows]
+    assert flow(*arguments, "--flo", tmp_path / "flo") == 0  # Now all is compiled.
+    arguments += ["--video", "v.mp4", "--out", "f.h5", "--compress", "--maps", "none"]
+    limited = ["bash", "-c", 'ulimit -f 1000 && exec "$0" -m opcm_ros.cli.main flow "$@"']
+    command = [*limited, sys.executable, *arguments]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 1
+    assert "cannot write v.mp4: the disk at /" in run.stderr.splitlines()[-1]
+    video = cv2.VideoCapture(str(tmp_path / "v.mp4"))
+    assert f"v.mp4 has the {video.get(cv2.CAP_PROP_FRAME_COUNT):.0f} windows" in run.stderr
+    assert video.read()[0]
+    with FlowFile(tmp_path / "f.h5") as file:
+        assert (len(file), file.complete) == (6, True)
 
 
 def test_an_input_is_never_the_output(shared, tmp_path, capsys):

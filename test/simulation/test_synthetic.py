@@ -4,7 +4,6 @@ import pytest
 from opcm_ros import Events, Twist
 from opcm_ros.core.readings import Acceleration, Range
 from opcm_ros.evaluation.metrics import flow_warp_loss
-from opcm_ros.pictures.panels import counts_to_gray, flow_to_color
 from opcm_ros.simulation.synthetic import SyntheticFlight
 
 
@@ -71,12 +70,3 @@ def test_a_windows_true_twist_is_the_mean_over_it():
     mean = np.mean([scene.twist(t_ns) for t_ns in times], axis=0)
     window = scene.twist(scene.t_first_ns, scene.t_first_ns + 200 * 10**6)
     assert np.array(window) == pytest.approx(mean, abs=0.005)
-
-
-def test_pictures():
-    flow = np.array([[(10.0, 0), (0, 0), (-5, 0)]])
-    assert flow_to_color(flow, 10.0)[0] == pytest.approx(
-        np.array([(0, 0, 255), (255, 255, 255), (255, 255, 128)]), abs=4
-    )
-    assert counts_to_gray(np.array([[0.0, 2.0]])).tolist() == [[255, 0]]
-    assert (counts_to_gray(np.zeros((2, 2))) == 255).all()

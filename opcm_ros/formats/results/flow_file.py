@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -16,72 +17,95 @@ from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.result import FlowResult
 from opcm_ros.formats.files import check_output, draft_of, open_hdf5
+from opcm_ros.formats.results.columns import MAPS, ROUNDING, choose_maps, rounded, row_of
+from opcm_ros.formats.results.disk import check_room, writing
+from opcm_ros.formats.results.output import Size
 
 FORMAT_VERSION = 1
+_PACKED_BYTES_A_PIXEL = (0.1, 4.0)
+"""From a still scene to the most that a busy one takes."""
+_INDEX_BYTES = 200_000
+"""Room for HDF5's own tables to grow."""
 
 
 class FlowWriter:
-    """Writes results as they come, so that the file can be read however the run ends.
+    """An `Output`. Each window is on the disk before the next is taken.
 
-    Nothing is made before the first result. A file that is there already is replaced only by a
-    complete one: until then the results go to `path`, a draft beside it.
+    Args:
+        maps: Those to store beside the flow; by default all that the settings give.
+        compress: Round as `ROUNDING` says, and pack with filters that every HDF5 has.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], config: Config, overwrite: bool = False
+        self,
+        path: str | os.PathLike[str],
+        config: Config,
+        overwrite: bool = False,
+        maps: Iterable[str] | None = None,
+        compress: bool = False,
     ) -> None:
-        self._goal, self._config = Path(path), config
-        check_output(self._goal, overwrite)
-        self.path = draft_of(self._goal) if self._goal.exists() else self._goal
+        self.goal, self._config = Path(path), config
+        self._maps, self._compress = choose_maps(config, maps), compress
+        check_output(self.goal, overwrite)
+        self.path = draft_of(self.goal) if self.goal.exists() else self.goal
         self.count = 0
         self._file: h5py.File | None = None
+        self._made = False
 
-    def __enter__(self) -> FlowWriter:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._file is None:
-            return
-        for column in self._file.values():  # An interruption may have left a row half written.
-            column.resize(self.count, axis=0)
-        self._file.attrs["complete"] = kind is None
-        self._file.close()
-        if not self.count:
-            self.path.unlink()
-        elif kind is None:
-            self.path = self.path.replace(self._goal)
+    def size(self, height: int, width: int) -> Size:
+        if self._compress:
+            return Size(*(height * width * each for each in _PACKED_BYTES_A_PIXEL))
+        exact = height * width * (8 + 4 * sum(MAPS[name] is np.float32 for name in self._maps))
+        return Size(exact, exact)
 
     def append(self, result: FlowResult) -> None:
-        row: dict[str, Any] = {"flow": np.asarray(result.flow, np.float32)}
-        if self._config.prior == "rigid":
-            row["confidence"] = np.asarray(result.confidence, np.float32)
-            row["depth"] = np.asarray(result.depth, np.float32)
-            row["moving"] = np.asarray(result.moving, np.bool_)
-        row["status"], row["solve_ms"] = result.status, np.float64(result.solve_ms)
-        row["t_start"], row["t_end"] = np.int64(result.t_start_ns), np.int64(result.t_end_ns)
-        if self._file is None:
-            self._file = h5py.File(self.path, "w", locking=False, rdcc_nbytes=0)
-            self._lay_out(self._file, row)
-        for name, value in row.items():
-            column = self._file[name]
-            column.resize(self.count + 1, axis=0)
-            column[self.count] = value
-        self._file.flush()
+        row = row_of(result, self._maps)
+        if self._compress:
+            row = rounded(row)
+        with writing(self.goal):
+            if not self._made:
+                self._made = True
+                self.path.touch()
+            check_room(self.path, int(self.size(*result.flow.shape[:2]).most) + _INDEX_BYTES)
+            if self._file is None:
+                self._file = h5py.File(self.path, "w", locking=False, rdcc_nbytes=0)
+                self._lay_out(self._file, row)
+            for name, value in row.items():
+                column = self._file[name]
+                column.resize(self.count + 1, axis=0)
+                column[self.count] = value
+            self._file.flush()
         self.count += 1
+
+    def close(self, complete: bool) -> None:
+        if self._file is not None:
+            with writing(self.goal), self._file as file:
+                for column in file.values():  # An interruption may have left a row half written.
+                    column.resize(self.count, axis=0)
+                file.attrs.modify("complete", complete)
+        if self._made and not self.count:
+            self.path.unlink(missing_ok=True)
+        elif self.count and complete:
+            self.path = self.path.replace(self.goal)
 
     def _lay_out(self, file: h5py.File, row: dict[str, Any]) -> None:
         file.attrs.update(asdict(self._config), format_version=FORMAT_VERSION, complete=False)
         for name, value in row.items():
-            shape = np.shape(value)
-            file.create_dataset(
+            shape, packed = np.shape(value), self._compress and name in ROUNDING
+            chunks = (1, *shape) if len(shape) > 1 else (256, *shape)
+            column = file.create_dataset(
                 name,
                 (0, *shape),
                 h5py.string_dtype() if name == "status" else value.dtype,
                 maxshape=(None, *shape),
-                chunks=(1, *shape) if shape else (256,),
-                # Floats hardly shrink, and would take longer to pack than they took to solve.
-                compression="gzip" if name == "moving" else None,
+                # The flow's x and y pack better apart.
+                chunks=(*chunks[:3], 1) if packed and name == "flow" else chunks,
+                # Floats that are not rounded hardly shrink, and take longer to pack than to solve.
+                compression="gzip" if packed or name == "moving" else None,
+                shuffle=packed,
             )
+            if packed:
+                column.attrs["rounding"] = ROUNDING[name]
 
 
 class FlowFile:
@@ -89,6 +113,8 @@ class FlowFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        if self.path.suffix.lower() in (".npz", ".flo") or self.path.is_dir():
+            raise InputError(f"{path} is an export, not a flow file: make one with --out F.h5")
         with ExitStack() as stack:
             self._file = file = stack.enter_context(open_hdf5(self.path))
             self.config = {
