@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from statistics import median_low
 
 _SECOND_NS = 1_000_000_000
 _LATENCY_NS = 3_000_000
@@ -10,6 +11,8 @@ _LATENCY_NS = 3_000_000
 _STEP_NS = 50_000_000
 _STEP_LASTS_NS = 100_000_000
 _STEP_SPREAD_NS = 20_000_000
+_MERGED = 1.5
+"""A packet this many times the usual length may hold several of the driver's reads."""
 
 
 class SensorClock:
@@ -17,6 +20,9 @@ class SensorClock:
 
     A stamp is the time of the packet's last event plus a delay that is never negative, so the
     least offset is the truest. Within a second, a crystal drifts by well under 0.1 ms.
+
+    After a stall of the host, though, a driver joins several reads in one packet and stamps it
+    with the first. So the stamp of a long packet counts for only the usual length of it.
     """
 
     def __init__(self) -> None:
@@ -24,6 +30,8 @@ class SensorClock:
         """ROS time less the events' time, at the newest packet."""
         self._rising: deque[tuple[int, int]] = deque()
         self._plateau: tuple[int, int, int] | None = None
+        self._last_ns = 0
+        self._lengths_ns: deque[int] = deque(maxlen=15)
         self._estimates: deque[tuple[int, int]] = deque(maxlen=20_000)
         self._each_second: deque[tuple[int, int]] = deque(maxlen=60)
 
@@ -39,6 +47,10 @@ class SensorClock:
     def observe(self, t_ns: int, stamp_ns: int) -> None:
         """Take the time of a packet's last event, and the packet's ROS stamp."""
         offset, rising = stamp_ns - t_ns, self._rising
+        if rising:
+            # Never past the offset in use: a pause of the events also makes a packet look long.
+            offset = max(offset, min(offset + self._excess_ns(t_ns), rising[0][1]))
+        self._last_ns = t_ns
         if rising and self._has_stepped(t_ns, offset):
             rising.clear()
             self._each_second.clear()
@@ -58,6 +70,13 @@ class SensorClock:
         while len(self._estimates) > 1 and self._estimates[0][0] < t_ns:
             self._estimates.popleft()
         return self._estimates[0][1] if self._estimates else 0
+
+    def _excess_ns(self, t_ns: int) -> int:
+        """By how much the packet that ends at `t_ns` is longer than usual, if clearly so."""
+        length_ns = t_ns - self._last_ns
+        self._lengths_ns.append(length_ns)
+        usual_ns = median_low(self._lengths_ns)
+        return length_ns - usual_ns if length_ns > _MERGED * usual_ns else 0
 
     def _has_stepped(self, t_ns: int, offset: int) -> bool:
         """Whether ROS time was set. Unlike a backlog of packets, that leaves a level offset."""

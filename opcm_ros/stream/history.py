@@ -20,6 +20,8 @@ _LIMITS = {"angular": 100.0, "linear": 500.0}
 """Beyond these, in rad/s and m/s, a value is no measurement."""
 _IMU_HOLDS_NS, _OTHERS_HOLD_NS = 60_000_000, 250_000_000
 _MAX_WAIT_NS = 5_000_000_000
+_NEW_OFFSET_NS = 100_000_000
+"""A source's offset is reported again once it has moved by this much."""
 
 
 @dataclass
@@ -32,6 +34,10 @@ class WindowTwist:
     faults: dict[str, str] = field(default_factory=dict)
     """Why each source that would have been preferred was set aside."""
     lever: Vector | None = None
+    offsets_ns: dict[str, int] = field(default_factory=dict)
+    """What was taken off the stamps of each source in use that has a clock of its own."""
+    notes: list[str] = field(default_factory=list)
+    """For the window's result: an offset that is new."""
 
     def __call__(
         self, t_ns: Int64[np.ndarray, " k"]
@@ -52,6 +58,7 @@ class TwistHistory:
         self._tracks: dict[str, dict[str, Track]] = {part: {} for part in _LIMITS}
         # What a source said before it went back in time, for the windows left from before.
         self._former: dict[tuple[str, str], Track] = {}
+        self._reported_ns: dict[str, int] = {}
 
     def add(self, twist: Twist, now: Progress) -> bool:
         """Returns whether any part was of use."""
@@ -107,10 +114,22 @@ class TwistHistory:
                 if isinstance(found, Samples):
                     chosen.samples[part], chosen.sources[part] = found, source
                     chosen.lever = track.lever if part == "linear" else chosen.lever
+                    self._note_offset(source, track.clock.offset_ns, chosen)
                     break
                 if found:
                     chosen.faults[source] = found
         return chosen
+
+    def _note_offset(self, source: str, offset_ns: int, chosen: WindowTwist) -> None:
+        if not offset_ns:
+            return
+        chosen.offsets_ns[source] = offset_ns
+        if abs(offset_ns - self._reported_ns.get(source, 0)) > _NEW_OFFSET_NS:
+            self._reported_ns[source] = offset_ns
+            chosen.notes.append(
+                f"clock: the stamps of {source} are a steady {abs(offset_ns) * 1e-9:.3f} s "
+                f"{'ahead of' if offset_ns > 0 else 'behind'} the events, so that is taken off"
+            )
 
     def _open(self, part: str, twist: Twist) -> Track:
         holds_ns = _IMU_HOLDS_NS if twist.source == "imu" else _OTHERS_HOLD_NS

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int64
 from numba import njit
 
+from opcm_ros.stream.source_clock import SourceClock
+
 _CAPACITY = 32_768
 _NEVER = 2**62
 _MAX_AGE_NS = 1_500_000_000
@@ -15,6 +17,8 @@ _OTHER_CLOCK_NS = 5_000_000_000
 _SLOPE_BASE_NS = 10_000_000
 _PACE_BLOCK_NS = 150_000_000
 _MAX_LEAD_NS = 250_000_000
+_STUCK_PACE, _SLOW_PACE = 0.05, 0.8
+"""Between these shares of the events' pace, stamps are slow: neither standing nor merely late."""
 
 
 class Progress(NamedTuple):
@@ -45,13 +49,14 @@ class Track:
     """Samples in time order on their own clock.
 
     Whether a window may use them depends on their stamps and values, not on when they arrived.
-    The exception is a clock that runs fast, which shows in nothing but arrival.
+    The exception is a clock that runs fast or is set apart, which shows in nothing but arrival.
     """
 
     def __init__(self, on_ros_clock: bool, min_age_ns: int, limit: float) -> None:
         self.heard_ns = 0
         """`Progress.elapsed_ns` when the last sample in time order arrived."""
         self.racing = False
+        self.clock = SourceClock()
         self.lever: Float[np.ndarray, " 3"] | None = None
         """See `LeveredTwist`."""
         self._on_ros_clock, self._min_age_ns, self._limit = on_ros_clock, min_age_ns, limit
@@ -65,6 +70,7 @@ class Track:
         self._stepped_back: int | None = None
         self._block: tuple[int, int] | None = None
         self._fast_blocks = 0
+        self._racing_pace = 1.0
 
     def successor(self) -> Track:
         return Track(self._on_ros_clock, self._min_age_ns, self._limit)
@@ -96,6 +102,8 @@ class Track:
 
     def add(self, t_ns: int, value: Float[np.ndarray, " 3"], now: Progress) -> bool:
         """Returns whether the sample is of use."""
+        stated, other = self._clocks(now.offset_ns)
+        self.clock.observe(now.elapsed_ns, t_ns - stated - now.head_ns, other - stated)
         self._check_pace(t_ns, now)
         last = self._count - 1
         if self.racing or (last >= 0 and t_ns <= self._t_ns[last]):
@@ -129,7 +137,7 @@ class Track:
         The track must be unbroken from `needed_ns` on. The text is empty if it has not begun.
         """
         if self.racing:
-            return "its clock runs faster than the events'"
+            return f"its clock runs faster than the events', {self._racing_pace:.1f} times as fast"
         if not self._count:
             return "it holds NaN or an absurd value" if self._invalid_run else ""
         shift = self._shift(end_ns, offset_ns)
@@ -140,6 +148,8 @@ class Track:
             return f"its stamps are {lead_s:.1f} s ahead of the events" if lead_s > 2 else ""
         since_ns, holds_ns = int(self._since_ns[last]), int(self._holds_ns[last])
         age_ns = end_ns + shift - int(times[last])
+        if age_ns > holds_ns and _STUCK_PACE < self.clock.pace < _SLOW_PACE:
+            return f"its clock runs slower than the events', {self.clock.pace:.1f} times as fast"
         if age_ns > holds_ns:
             return f"it stopped or is stamped late, its last sample being {age_ns * 1e-9:.1f} s old"
         if since_ns == _NEVER:
@@ -150,11 +160,16 @@ class Track:
         end = last + 1 + int(last + 1 < self._count and self._since_ns[last + 1] == since_ns)
         return Samples(times[first:end] - shift, self._values[first:end].copy())
 
+    def _clocks(self, offset_ns: int) -> tuple[int, int]:
+        """The stated clock less the events', and the other one where the two can be told apart."""
+        stated, other = (offset_ns, 0) if self._on_ros_clock else (0, offset_ns)
+        return stated, stated if abs(offset_ns) < _OTHER_CLOCK_NS else other
+
     def _shift(self, t_ns: int, offset_ns: int) -> int:
         """This track's time less the events'. Stamps far off their stated clock use the other."""
-        stated, other = (offset_ns, 0) if self._on_ros_clock else (0, offset_ns)
-        if abs(offset_ns) < _OTHER_CLOCK_NS or not self._count:
-            return stated
+        stated, other = self._clocks(offset_ns)
+        if self.clock.offset_ns or stated == other or not self._count:
+            return stated + self.clock.offset_ns
         oldest, newest = int(self._t_ns[0]), int(self._t_ns[self._count - 1])
         miss, other_miss = (max(oldest - t_ns - s, t_ns + s - newest) for s in (stated, other))
         return other if other_miss < _OTHER_CLOCK_NS < miss else stated
@@ -163,7 +178,9 @@ class Track:
         """Set the source aside while its stamps have outrun the events."""
         began_ns, first_ns = self._block = self._block or (now.elapsed_ns, t_ns)
         if (spanned_ns := now.elapsed_ns - began_ns) >= _PACE_BLOCK_NS:
-            self._fast_blocks = self._fast_blocks + 1 if t_ns - first_ns > 1.5 * spanned_ns else 0
+            pace = (t_ns - first_ns) / spanned_ns
+            self._fast_blocks = self._fast_blocks + 1 if pace > 1.5 else 0
+            self._racing_pace = pace if self._fast_blocks else self._racing_pace
             self._block = now.elapsed_ns, t_ns
         if self.racing or self._fast_blocks >= 2:
             lead_ns = t_ns - self._shift(now.head_ns, now.offset_ns) - now.head_ns

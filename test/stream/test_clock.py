@@ -41,3 +41,12 @@ def test_a_backlog_of_packets_is_no_step():
 def test_a_window_gets_the_offset_of_its_own_time():
     clock, _ = follow([EPOCH] * 10 + [EPOCH - 7 * MS] * 10)
     assert [clock.offset_at(t * MS) - EPOCH for t in (90, 91)] == [0, -7 * MS]
+
+
+@pytest.mark.parametrize("reads", [2, 5])
+def test_reads_that_a_stall_has_joined_under_one_stamp_move_nothing(reads):
+    clock = SensorClock()
+    ends_ms = [*range(10, 510, 10), *range(500 + 10 * reads, 900, 10)]
+    for before_ms, end_ms in zip([0, *ends_ms], ends_ms, strict=False):
+        clock.observe(end_ms * MS, EPOCH + (before_ms + 10) * MS)
+        assert clock.offset_ns == EPOCH
