@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Build into the virtual environment VENV each message package that its Python cannot import.
+# Build into the virtual environment VENV each message package whose types its Python lacks.
 # The definitions in messages/ have the fields of the real packages in the same order, which is
 # all that counts on the wire. Needs cmake, make and a C++ compiler.
 set -euo pipefail
@@ -20,7 +20,8 @@ build() {
 
 for folder in "$definitions"/*/; do
     name=$(basename "$folder")
-    "$venv/bin/python" -c "import $name.msg" 2>/dev/null && continue
+    types=$(basename --suffix .msg "$folder"/msg/*.msg | paste -sd,)
+    "$venv/bin/python" -c "from $name.msg import $types" 2>/dev/null && continue
     echo "Building $name" >&2
     cp -r "$folder" "$work/$name"
     cp "$definitions/CMakeLists.txt" "$work/$name"

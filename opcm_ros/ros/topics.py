@@ -17,12 +17,17 @@ from typing import Any, NamedTuple
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.serialization import deserialize_message
 from rclpy.subscription import Subscription
+
+from opcm_ros.core.errors import InputError
 
 _HANDOVER_S = 2.0
 """How long a subscription outlives the making of its successor, which must first connect."""
 _MAX_WAITING_BYTES = 512 * 2**20
 """Beyond this, messages stay with DDS, which then holds back a sender that keeps them all."""
+_UNKNOWN_NODE = "_NODE_NAME_UNKNOWN_"
+"""What ROS calls a publisher's node while it joins or leaves the graph."""
 
 
 class Received(NamedTuple):
@@ -40,6 +45,16 @@ def message_class(type_name: str) -> Any:
         return getattr(import_module(f"{package}.msg"), name)
     except ImportError:
         return None
+
+
+def deserialize(message: Received) -> Any:
+    try:
+        return deserialize_message(message.raw, message_class(message.type_name))
+    except (RuntimeError, UnicodeError):
+        raise InputError(
+            f"a message is not a {message.type_name} as it is installed here: "
+            "use the publisher's version of that package"
+        ) from None
 
 
 class _Polled(ReentrantCallbackGroup):
@@ -75,6 +90,8 @@ class Topic:
         """What it can be, the usual type first."""
         self.is_remapped = self.resolved != node.resolve_topic_name(name, only_expand=True)
         self.published_types: list[str] = []
+        self.publisher_names: set[str] = set()
+        """Of the nodes that publish it, or that did so last."""
         self.waiting: deque[Received] = deque()
         self.received = 0
         self.last_heard_s = time.monotonic()
@@ -88,6 +105,8 @@ class Topic:
         """Subscribe, or subscribe anew. If `lossless`, no message makes way for a newer one."""
         publishers = self._node.get_publishers_info_by_topic(self.resolved)
         self.published_types = sorted({publisher.topic_type for publisher in publishers})
+        names = {publisher.node_name for publisher in publishers} - {_UNKNOWN_NODE}
+        self.publisher_names = names or self.publisher_names
         usable = [name for name in self.types if name in self.published_types]
         type_name = next(filter(message_class, usable), self._type_name) or next(
             filter(message_class, self.types), ""
@@ -119,6 +138,12 @@ class Topic:
         while self._subscriptions:
             self._node.destroy_subscription(self._subscriptions.pop())
         self._type_name = ""
+
+    def forget(self) -> None:
+        """Unsubscribe, and drop what is waiting."""
+        self.close()
+        while self.waiting:
+            self.pop()
 
     def fetch(self) -> None:
         """Move what has arrived to `waiting`. DDS turns slow when its own queue is long."""

@@ -47,15 +47,23 @@ def odometry(child, linear, angular):
 
 
 def imu(angular, variance=0.0, frame="imu"):
-    unknown, nothing = np.full(9, -1.0), make("Vector3", 0, 0, 0)
+    """Its accelerometer reads ten times what its gyro does."""
+    unknown = np.full(9, -1.0)
     return TYPES["sensor_msgs/msg/Imu"](
         header(frame),
         make("Quaternion", 0, 0, 0, 0),
         unknown,
         make("Vector3", *angular),
         np.full(9, variance),
-        nothing,
-        unknown,
+        make("Vector3", *np.multiply(10, angular)),
+        np.full(9, variance),
+    )
+
+
+def link(parent, child, place, turn):
+    transform = make("Transform", make("Vector3", *place), make("Quaternion", *turn))
+    return TYPES["tf2_msgs/msg/TFMessage"](
+        [make("TransformStamped", header(parent), child, transform)]
     )
 
 
@@ -79,6 +87,8 @@ def test_odometry_in_the_body_and_in_the_world_frame_agree():
         ("/mavros/local_position/velocity_body", "base_link", "auto", (False, False)),
         ("/uav1/mavros/local_position/velocity_local", "base_link", "auto", (True, True)),
         ("/ap/twist/filtered", "base_link", "auto", (True, False)),
+        ("/ap/v1/twist/filtered", "base_link", "auto", (True, False)),
+        ("/uav1/local_position/velocity_local", "base_link", "auto", (True, True)),
         ("/twist", "uav1/odom", "auto", (True, True)),
         ("/twist", "base_link", "world", (True, True)),
         ("/twist", "base_link", "world_linear", (True, False)),
@@ -153,6 +163,10 @@ def test_px4(velocity_frame):
         ("/event_camera/imu", imu((0.2, -0.3, -0.1)), "events"),
         ("/imu", imu(EXPECTED[1], frame="camera_optical_frame"), "events"),
         ("/mavros/imu/data", imu(ANGULAR), "ros"),
+        ("/uav1/imu/data", imu(ANGULAR), "ros"),
+        ("/gyro", imu(ANGULAR, frame="uav1/base_link"), "ros"),
+        ("/gyro", imu(ANGULAR * FRD, variance=-1, frame="base_link_ned"), "ros"),
+        ("/ap/v1/imu/experimental/data", imu(ANGULAR * FRD, variance=-1), "ros"),
         ("/ap/imu/experimental/data", imu(ANGULAR * FRD, variance=-1), "ros"),
     ],
 )
@@ -160,6 +174,55 @@ def test_every_imu_gives_the_same_rotation_on_its_own_clock(topic, message, cloc
     result = converter().convert(message, topic)
     assert_allclose(result.angular, EXPECTED[1])
     assert (result.linear, result.source, result.clock) == (None, "imu", clock)
+    _, acceleration = converter().items(message, topic)
+    assert_allclose(acceleration.force, 10 * result.angular)
+    assert (acceleration.t_ns, acceleration.clock) == (result.t_ns, clock)
+
+
+@pytest.mark.parametrize(
+    ("topic", "message", "settings", "said"),
+    [
+        ("/uav1/imu/data", imu(ANGULAR, frame="base_link"), {}, None),
+        ("/uav1/imu/data", imu(ANGULAR), {}, "forward, left and up; if not, set imu_axes"),
+        ("/event_camera/imu", imu(ANGULAR), {}, "libcaer's axes"),
+        ("/event_camera/imu", imu(ANGULAR), {"imu_axes": "optical"}, None),
+        ("/mavros/imu/data", imu(ANGULAR), {"mount": "camera"}, "set mount"),
+        ("/v", make("TwistStamped", header(""), twist(LINEAR, ANGULAR)), {}, "set twist_frame"),
+        ("/v", make("TwistStamped", header("map"), twist(LINEAR, ANGULAR)), {}, None),
+    ],
+)
+def test_axes_that_are_a_guess_are_named(topic, message, settings, said):
+    motion = converter(**settings)
+    motion.convert(message, topic)
+    assert [said in text and topic in text for text in motion.assumptions] == [True] * bool(said)
+
+
+def rangefinder(distance, frame="lidar", limits=(0.1, 8.0)):
+    return TYPES["sensor_msgs/msg/Range"](header(frame), 1, 0.03, *limits, distance, 0.0)
+
+
+@pytest.mark.parametrize("frame", ["lidar", "base_link", "camera_optical_frame"])
+def test_a_rangefinder_looks_down_from_the_body(frame):
+    (reading,) = converter(mount="down").items(rangefinder(1.5, frame))
+    assert (reading.distance, reading.clock, *reading.direction) == (1.5, "ros", 0, 0, 1)
+
+
+def test_tf_says_where_a_rangefinder_sits_and_looks():
+    motion = converter()
+    motion.convert(link("base_link", "lidar", (0.2, 0.1, 0), (0, 0, 0, 1)))
+    (reading,) = motion.items(rangefinder(1.5))
+    assert_allclose([reading.direction, reading.origin], [(0, 0, 1), (-0.1, 0, 0)])
+
+
+@pytest.mark.parametrize("distance", [0.0, 0.1, 8.0, np.inf, -np.inf, np.nan])
+def test_a_range_at_or_past_its_limits_is_no_measurement(distance):
+    assert np.isnan(converter().items(rangefinder(distance))[0].distance)
+
+
+def test_a_rangefinder_without_a_body_is_withheld_with_a_warning():
+    motion = converter(mount="camera")
+    assert motion.items(rangefinder(1.5)) == []
+    assert "set mount" in motion.warnings[0]
 
 
 def test_an_imu_without_a_gyro_is_named():
@@ -169,12 +232,6 @@ def test_an_imu_without_a_gyro_is_named():
 
 
 def test_tf_static_replaces_a_rough_mount_but_not_a_measured_one():
-    def link(parent, child, place, turn):
-        transform = make("Transform", make("Vector3", *place), make("Quaternion", *turn))
-        return TYPES["tf2_msgs/msg/TFMessage"](
-            [make("TransformStamped", header(parent), child, transform)]
-        )
-
     rough, measured = converter(mount="down"), converter(mount="down 0 0 0")
     for motion in (rough, measured):
         motion.convert(link("camera", "camera_optical_frame", (0, 0, 0), (-0.5, 0.5, -0.5, 0.5)))

@@ -1,4 +1,4 @@
-"""`dvs_msgs/EventArray`, viewed in its raw bytes: building the message takes 10 us an event."""
+"""`EventArray` of dvs_msgs or dv_ros2_msgs, viewed in its bytes: rclpy takes 10 us an event."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class EventArrayDecoder:
         self._ros1 = ros1
         self.width = self.height = 0
 
-    def decode(self, raw: Bytes) -> Events:
+    def decode(self, raw: Bytes, sent_ns: int | None = None) -> Events:
         fields = FieldReader(raw, self._ros1, "event array")
         fields.header()
         height, width, count = (fields.number("I") for _ in range(3))

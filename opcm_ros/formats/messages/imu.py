@@ -20,10 +20,13 @@ class ImuReading(NamedTuple):
     angular: tuple[float, ...]
     """Radians per second, in the IMU's axes."""
     has_angular: bool
+    force: tuple[float, ...]
+    """The accelerometer's reading in m/s², gravity included, in the IMU's axes."""
+    has_force: bool
 
     @staticmethod
     def of(message: Any) -> ImuReading:
-        q, rate = message.orientation, message.angular_velocity
+        q, rate, force = message.orientation, message.angular_velocity, message.linear_acceleration
         return ImuReading(
             stamp_ns(message.header),
             message.header.frame_id,
@@ -31,6 +34,8 @@ class ImuReading(NamedTuple):
             bool(message.orientation_covariance[0] != -1),
             (rate.x, rate.y, rate.z),
             bool(message.angular_velocity_covariance[0] != -1),
+            (force.x, force.y, force.z),
+            bool(message.linear_acceleration_covariance[0] != -1),
         )
 
     @staticmethod
@@ -41,5 +46,12 @@ class ImuReading(NamedTuple):
         # Orientation, angular velocity and acceleration, each followed by its 3x3 covariance.
         values = fields.doubles((4 + 9) + (3 + 9) + (3 + 9))
         return ImuReading(
-            t_ns, frame_id, values[:4], values[4] != -1, values[13:16], values[16] != -1
+            t_ns,
+            frame_id,
+            values[:4],
+            values[4] != -1,
+            values[13:16],
+            values[16] != -1,
+            values[25:28],
+            values[28] != -1,
         )

@@ -17,6 +17,12 @@ from opcm_ros.formats.messages.wire import Bytes, FieldReader
 WORD_BYTES = {"libcaer": 8, "libcaer_cmp": 2, "evt3": 2, "mono": 8, "trigger": 8}
 MONO = np.dtype([("dt_ns", "<u4"), ("x", "<u2"), ("y_and_polarity", "<u2")])
 LIBCAER = np.dtype([("address", "<u4"), ("t_us", "<i4")])
+_READ_NS = {"libcaer": 10_000_000, "libcaer_cmp": 10_000_000, "evt3": 4_000_000}
+"""How often libcaer and Prophesee's SDK hand events to their drivers, unless told otherwise."""
+_LONGEST_READ_NS = 12_500_000
+"""A packet that spans more than this holds several reads."""
+_TRANSIT_NS = 50_000_000
+"""A time of sending or recording that is further from the stamp is that of a replay."""
 
 
 class PacketDecoder:
@@ -37,8 +43,12 @@ class PacketDecoder:
         self._seq: int | None = None
         self._evt3 = evt3.new_evt3_state()
 
-    def decode(self, raw: Bytes) -> Events:
-        """The packet's events, on the sensor's clock and stamped with the ROS time of the last."""
+    def decode(self, raw: Bytes, sent_ns: int | None = None) -> Events:
+        """The packet's events, on the sensor's clock and stamped with the ROS time of the last.
+
+        Args:
+            sent_ns: When the packet was sent or recorded, in ROS time, where that is known.
+        """
         fields = FieldReader(raw, self._ros1, "event packet")
         stamp_ns, _ = fields.header()
         height, width, seq, time_base = (fields.number(code) for code in "IIQQ")
@@ -55,14 +65,17 @@ class PacketDecoder:
 
         if encoding == "mono":
             events = _decode_mono(payload, time_base)
-            # Only here is the stamp that of time_base. The drivers of the other encodings stamp
-            # a packet as it reaches the computer, just after its last event.
-            stamp_ns += int(events.t_ns[-1]) - time_base if len(events) else 0
         elif encoding == "libcaer":
             events = _decode_libcaer(payload, time_base)
         else:
             events = self._decode_words(payload, time_base)
-        return replace(events, stamp_ns=stamp_ns) if len(events) and stamp_ns else events
+        if not len(events):
+            return events
+        if encoding == "mono":  # Only here is the stamp that of time_base.
+            stamp_ns += int(events.t_ns[-1]) - time_base
+        elif stamp_ns:
+            stamp_ns += _appended_ns(events, encoding, stamp_ns, sent_ns)
+        return replace(events, stamp_ns=stamp_ns) if stamp_ns else events
 
     def _follow(self, seq: int) -> None:
         if self._seq is not None and seq < self._seq:
@@ -83,6 +96,22 @@ class PacketDecoder:
         else:
             n = libcaer.decode_libcaer_cmp(*given)
         return Events(t_ns[:n] + time_base, x[:n], y[:n], on[:n])
+
+
+def _appended_ns(events: Events, encoding: str, stamp_ns: int, sent_ns: int | None) -> int:
+    """For how long the driver went on filling a packet after stamping it.
+
+    Both drivers stamp a packet as its first read reaches the computer, and append further reads
+    until `event_message_time_threshold` has passed.
+    """
+    # A stray time at either end must not count as the packet's length.
+    first_ns, last_ns = int(events.t_ns[:2].max()), int(events.t_ns[-2:].min())
+    span_ns = last_ns - first_ns
+    if stamp_ns == events.t_ns[-1]:  # No driver made this one: it has no delay at all.
+        return 0
+    if sent_ns is not None and 0 < sent_ns - stamp_ns <= span_ns + _TRANSIT_NS:
+        return min(sent_ns - stamp_ns, span_ns) if span_ns > 1.25 * _READ_NS[encoding] else 0
+    return span_ns - _READ_NS[encoding] if span_ns > _LONGEST_READ_NS else 0
 
 
 def _check_payload(encoding: str, big_endian: int, size: int) -> None:
