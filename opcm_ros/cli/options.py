@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from opcm_ros.formats.recordings.recording import Recording
 
 _FLAGS = ("preset", "prior", "calibration")
+_UNCALIBRATED = (
+    "note: no calibration, so the lens is guessed. Flow needs none; --calibration FILE would add "
+    "depth and velocity in metres, and let odometry guide the flow"
+)
 
 
 def _add_settings(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +35,9 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
         help="how velocity guides the flow (default: rigid)",
     )
     parser.add_argument(
-        "--calibration", metavar="FILE", help="Kalibr, ROS camera_info, DSEC or ECD calibration"
+        "--calibration",
+        metavar="FILE",
+        help="as Kalibr, ROS, OpenCV, DV, Metavision, DSEC or ECD save it; none ignores any",
     )
     parser.add_argument(
         "--set",
@@ -47,7 +53,7 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
         "recording",
         type=Path,
         metavar="RECORDING",
-        help="a file or folder: ROS bag, MVSEC or DSEC sequence, AEDAT 4, or events as text",
+        help="a file or folder: ROS bag, MVSEC, DSEC, RAW, DAT, AEDAT, HDF5, NumPy or text",
     )
     _add_settings(parser)
 
@@ -76,7 +82,8 @@ def config_from(args: argparse.Namespace, default_preset: str = "mvsec") -> Conf
 def recording_from(args: argparse.Namespace, calibrated: bool = False) -> Recording:
     """Open the recording under the user's settings and its own preset, and say what was taken.
 
-    With `calibrated`, one that has no calibration is refused before anything else is said.
+    `calibrated` is for commands that solve: a bad calibration is refused before anything else is
+    said, and the user hears what a missing one would add.
     """
     config = config_from(args)
 
@@ -88,6 +95,8 @@ def recording_from(args: argparse.Namespace, calibrated: bool = False) -> Record
         _ = recording.camera
     for note in [*recording.notes, f"preset: {recording.config.preset}"]:
         say(note)
+    if calibrated and not recording.calibrated:
+        say(_UNCALIBRATED)
     return recording
 
 

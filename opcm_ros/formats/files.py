@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import codecs
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING
 
 from opcm_ros.core.errors import InputError
+from opcm_ros.formats.archives import is_damaged, open_binary
 
 if TYPE_CHECKING:
     import h5py
@@ -23,21 +25,32 @@ _MARKS = {
 }
 
 
+def warn(notes: list[str], text: str) -> None:
+    """Add a warning once, however often the recording is read."""
+    if f"warning: {text}" not in notes:
+        notes.append(f"warning: {text}")
+
+
+def warn_cut_short(notes: list[str], path: Path) -> None:
+    warn(notes, f"{path} is cut short or damaged: read as far as it goes")
+
+
 def first_bytes(path: Path, size: int = 64) -> bytes:
     """The start of a file, which must exist and not be empty."""
     try:
-        with path.open("rb") as file:
+        with open_binary(path) as file:
             start = file.read(size)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     if not start:
-        raise InputError(f"{path} is empty: copy or download it again")
+        state = "damaged" if is_damaged(file) else "empty"
+        raise InputError(f"{path} is {state}: copy or download it again")
     if start.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is a Git LFS pointer, not the data: run git lfs pull")
     return start
 
 
-def open_text(path: Path) -> TextIO:
+def open_text(path: Path) -> io.TextIOWrapper[io.BufferedReader]:
     """UTF-8, or UTF-16 or -32 as marked, with any line ending.
 
     Only numbers and ASCII keys are read from text, so a comment in another code page is harmless.
@@ -46,7 +59,11 @@ def open_text(path: Path) -> TextIO:
     encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and start.count(0) > len(start) // 3:
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return path.open(encoding=encoding, errors="replace")
+    return io.TextIOWrapper(open_binary(path), encoding, errors="replace")
+
+
+def is_hdf5(path: Path, start: bytes) -> bool:
+    return start.startswith((b"\x89HDF", b"MATLAB 7.3")) or path.suffix.lower() in (".h5", ".hdf5")
 
 
 @contextmanager

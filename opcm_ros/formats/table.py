@@ -6,25 +6,30 @@ grow with the file.
 
 from __future__ import annotations
 
+import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float, Int64
 
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.files import open_text
+from opcm_ros.formats.archives import is_damaged
+from opcm_ros.formats.files import open_text, warn_cut_short
 
 UNIT_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 TIME_NAMES = ("t", "ts", "time", "timestamp", "stamp")
-_BLOCK_LINES = 20_000
+SUFFIXES = (".txt", ".csv", ".tsv")
+MAX_LINE_CHARACTERS = 4096
+_BLOCK_CHARACTERS = 1 << 19
+_TAIL_BYTES = 1 << 16
 _LOOK_AHEAD_LINES = 2000
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?|[-+]?(nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d{1,3})?|[-+]?(nan|inf)", re.IGNORECASE)
 _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//).*")
 """A spreadsheet's #N/A or #REF! is a bad cell, and no comment."""
 _PLAIN = str.maketrans(
@@ -37,16 +42,21 @@ _UNIT = re.compile(
     r"(?<=[ _(\[/])((?P<ns>ns|nsecs?|nano[a-z]*)|(?P<us>[uµμ]s|usecs?|micro[a-z]*)"
     r"|(?P<ms>ms|msecs?|milli[a-z]*)|(?P<s>s|secs?|seconds))(?=[)\]]?$)"
 )
+_OTHER_UNIT = re.compile(r"[ _/](m?dps|deg|°|rad|g$|mps|m[_/]?s).*")
 
 
 class Table:
     """A text file's rows of numbers, after any title, header and comments."""
 
-    def __init__(self, path: Path, preamble: bool = False) -> None:
-        """With `preamble`, a first row of two numbers, such as a sensor's size, is set apart."""
-        self.path = path
-        with open_text(path) as file:
-            lines = list(islice(file, _LOOK_AHEAD_LINES))
+    def __init__(self, path: Path, notes: list[str] | None = None, preamble: bool = False) -> None:
+        """Settle the dialect.
+
+        Args:
+            notes: Takes the warning if the packing is cut short. Without it, that is an error.
+            preamble: Set apart a first row of two numbers, such as a sensor's size.
+        """
+        self.path, self._notes, self._start = path, notes, 0
+        lines = list(islice(chain.from_iterable(b for _, b in self._lines()), _LOOK_AHEAD_LINES))
         bare = [_COMMENT.sub("", line.translate(_PLAIN)).strip() for line in lines]
         numeric = [k for k, line in enumerate(bare) if _DIGITS_FIRST.match(line)]
         if not numeric:
@@ -56,8 +66,10 @@ class Table:
         self.width = max(widths, key=lambda width: (widths[width], width))
         starts = [k for k, line in enumerate(bare) if not self._is_title(line)][:2] or numeric
         first = self._cells(lines[starts[0]])
-        sized = preamble and len(first) == 2 < self.width and all(map(str.isdigit, first))
+        sized = preamble and len(first) == 2 < self.width and all(map(str.isdecimal, first))
         self.preamble, self._start = (first, starts[-1]) if sized else ([], starts[0])
+        self.title = "".join(lines[: self._start])
+        """All that stands above the numbers."""
         self._headers = [self._header(line) for line in reversed(lines[: self._start])]
         self._names = next((names for names in self._headers if len(names) == self.width), [])
 
@@ -66,11 +78,13 @@ class Table:
         return self._numbers(*next(self._lines()))
 
     def last(self, column: int) -> float:
-        """A column's value in the last whole row, without reading the rows before it."""
+        """A column's value in the last whole row, without parsing the rows before it."""
         with open_text(self.path) as file:
-            file.buffer.seek(max(0, self.path.stat().st_size - 65536) // 4 * 4)
-            text = file.buffer.read().replace(b"\0", b"").decode(errors="ignore")
-        rows = map(self._cells, reversed(text.splitlines()))
+            if file.seekable():
+                file.buffer.seek(max(0, self.path.stat().st_size - _TAIL_BYTES) // 4 * 4)
+            tail = b"".join(deque(iter(lambda: file.buffer.read(_TAIL_BYTES), b""), maxlen=2))
+            lines = tail.replace(b"\0", b"").decode(errors="ignore").splitlines()
+            rows = map(self._cells, reversed(lines[:-1] if is_damaged(file.buffer) else lines))
         values = (float(row[column]) for row in rows if self._is_row(row))
         return next(filter(np.isfinite, values), 0.0)
 
@@ -106,11 +120,8 @@ class Table:
         Case, punctuation and a unit after the name do not count.
         """
         for names in self._headers:
-            plain = [
-                re.sub(r"[^a-z0-9]", "", _UNIT.sub("", _BRACKET.sub("", name))) for name in names
-            ]
-            found = [next((k for k, n in enumerate(plain) if n in each), -1) for each in aliases]
-            if min(found) >= 0 and max(found) < self.width <= len(names):
+            found = find_columns(names, *aliases)
+            if found and max(found) < self.width <= len(names):
                 self._names = names
                 return found
         return None
@@ -121,14 +132,26 @@ class Table:
 
     def unit(self, column: int) -> str | None:
         """The unit of time that the header states, as in `t_us` or `time [ms]`."""
-        match = _UNIT.search(self.name(column))
-        return next((unit for unit in UNIT_NS if match and match[unit]), None)
+        return unit_in(self.name(column))
 
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
+        """Blocks of lines from the first row on, each with the number of its first line."""
         with open_text(self.path) as file:
-            rest, first = islice(file, self._start, None), self._start + 1
-            while lines := list(islice(rest, _BLOCK_LINES)):
-                yield first, lines
+            first = 1
+            while text := file.read(_BLOCK_CHARACTERS) + file.readline(MAX_LINE_CHARACTERS + 1):
+                lines = io.StringIO(text).readlines()
+                if len(longest := max(lines, key=len)) > MAX_LINE_CHARACTERS:
+                    raise InputError(
+                        f"{self.path}, line {first + lines.index(longest)}: longer than the limit "
+                        f"of {MAX_LINE_CHARACTERS} characters; check that it is the right file"
+                    )
+                if is_damaged(file.buffer):
+                    if self._notes is None:
+                        raise InputError(f"{self.path} is cut short or damaged: copy it again")
+                    warn_cut_short(self._notes, self.path)
+                    lines = lines if text.endswith("\n") else lines[:-1]
+                if (skipped := max(self._start + 1 - first, 0)) < len(lines):
+                    yield first + skipped, lines[skipped:]
                 first += len(lines)
 
     def _numbers(self, first: int, lines: list[str]) -> Float[np.ndarray, "n columns"]:
@@ -185,6 +208,20 @@ class Table:
         line = re.sub(r"\s+([(\[])", r"\1", line)
         separator = next((mark for mark in ";\t|," if mark in line), None)
         return [name.strip() for name in line.split(separator)]
+
+
+def find_columns(names: Sequence[str], *aliases: Sequence[str]) -> list[int] | None:
+    """For each list of aliases, where one is among the names, less their punctuation and unit."""
+    bare = (_OTHER_UNIT.sub("", _UNIT.sub("", _BRACKET.sub("", name.lower()))) for name in names)
+    plain = [re.sub(r"[^a-z0-9]", "", name) for name in bare]
+    found = [next((k for k, name in enumerate(plain) if name in each), -1) for each in aliases]
+    return found if min(found) >= 0 else None
+
+
+def unit_in(name: str) -> str | None:
+    """The unit of time at the end of a name."""
+    match = _UNIT.search(name.lower())
+    return next((unit for unit in UNIT_NS if match and match[unit]), None)
 
 
 def to_ns(text: str, unit_ns: int = UNIT_NS["s"]) -> int:

@@ -119,8 +119,9 @@ def test_mvsec_takes_only_its_own_scenes_calibration(mvsec):
     found = open_recording(mvsec).files["calibration"]
     assert found.name == "camchain-imucam-indoor_flying.yaml"
     found.unlink()
-    with pytest.raises(InputError, match=r"no calibration .* --calibration"):
-        _ = open_recording(mvsec).camera
+    recording = open_recording(mvsec)
+    assert recording.calibrated is recording.camera.calibrated is False
+    assert (recording.camera.width, recording.camera.height) == (346, 260)
 
 
 def test_odom_npz_is_a_last_resort_and_is_flagged(mvsec):
@@ -195,7 +196,7 @@ def test_dsec_is_found_however_its_downloads_were_unpacked(
         ({}, "", "no recording in"),
         ({"a.bag": b""}, "", "is empty"),
         ({"a.bag": b"words"}, "", "not a ROS bag"),
-        ({"a.aedat4": b"#!AER-DAT2.0"}, "", "not AEDAT 4"),
+        ({"a.aedat4": b"#!AER-DAT1.0"}, "", "not AEDAT 4"),
         ({"a.aedat4": b"#!AER-DAT4.0\r\n"}, "", "damaged"),
         ({"a_data.hdf5": b"\x89HDF\r\n\x1a\n"}, "", "damaged or not HDF5"),
         ({"a_gt.hdf5": b"x"}, "a_gt.hdf5", "put a_data.bag or .hdf5 beside it"),

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.errors import InputError
+from opcm_ros.formats.archives import open_binary
 from opcm_ros.formats.files import open_hdf5, open_text
 from opcm_ros.formats.table import Table
 
@@ -55,6 +56,22 @@ def load_calibration(
 def calibration_path(given: str | os.PathLike[str]) -> Path:
     """Also from the `file://` address by which a driver is given the same file."""
     return Path(os.fspath(given).removeprefix("file://")).expanduser()
+
+
+def is_calibration(file: Path) -> bool:
+    """Whether a file looks like one. A broken one counts, so that the user hears what is wrong."""
+    name = file.name.lower()
+    if name in ("calib.txt", "calib.csv"):
+        return True
+    if not name.endswith((".yaml", ".yml", ".json", ".xml")):
+        return False
+    try:
+        with open_binary(file) as stream:
+            text = stream.read(100_000).replace(b"\0", b"")
+    except OSError:
+        return False
+    named = name.startswith(("camchain", "camera_info", "cam_to_cam"))
+    return named or bool(re.search(rb'distortion(_coeff|_model|Coeff)|"K"\s*:', text))
 
 
 def states_no_size(path: Path) -> bool:

@@ -6,16 +6,34 @@ import numba
 import numpy as np
 from jaxtyping import Bool, Int64, UInt16
 
-from opcm_ros.formats.codecs.words import FILLS, split
+from opcm_ros.core.types import Events
+from opcm_ros.formats.codecs.words import FILLS, columns_for, most_events, split
 
-ROW, BASE, POLARITY, HIGH, LOW, WRAPS, SYNC = range(7)
+ROW, BASE, POLARITY, HIGH, LOW, WRAPS, SYNC, IN_FILE = range(8)
 """Slots of the state that evt3 carries from packet to packet."""
 NEEDS_HIGH, NEEDS_LOW, IN_SYNC = range(3)
 """Values of `SYNC`: events mean nothing until a high and then a low time word have come."""
+_SIDE_PX = 2048
 
 
-def new_evt3_state() -> Int64[np.ndarray, " 7"]:
-    return np.zeros(7, np.int64)
+def new_evt3_state() -> Int64[np.ndarray, " 8"]:
+    return np.zeros(8, np.int64)
+
+
+class Evt3Decoder:
+    """Decodes the words of a file, in order, by the rules of Prophesee's own reader."""
+
+    word = np.dtype("<u2")
+
+    def __init__(self) -> None:
+        self._state = new_evt3_state()
+        self._state[IN_FILE] = True
+
+    def decode(self, words: np.ndarray) -> Events:
+        columns = columns_for(most_events(words))
+        count = decode_evt3(words, _SIDE_PX, _SIDE_PX, *columns, self._state)
+        t_ns, x, y, on = (column[:count] for column in columns)
+        return Events(t_ns, x, y, on)
 
 
 @numba.njit(FILLS + ", i8[::1])", cache=True, nogil=True)
@@ -27,7 +45,7 @@ def decode_evt3(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
     on: Bool[np.ndarray, " n"],
-    state: Int64[np.ndarray, " 7"],
+    state: Int64[np.ndarray, " 8"],
 ) -> int:
     """Times count from the last wrap of the sensor's 24-bit clock before decoding began."""
     n = 0
@@ -36,7 +54,9 @@ def decode_evt3(
         column, mask, sign = state[BASE], 0, state[POLARITY]
         if code == 8:
             # The sensor's high word may step back a little without having wrapped.
-            state[WRAPS] += state[HIGH] - value > 10
+            state[WRAPS] += state[HIGH] - value >= (2048 if state[IN_FILE] else 11)
+            if state[IN_FILE]:
+                state[LOW], state[SYNC] = state[LOW] * (state[HIGH] == value), IN_SYNC
             state[HIGH], state[SYNC] = value, max(state[SYNC], NEEDS_LOW)
         elif code == 6:
             if state[SYNC] != NEEDS_HIGH:

@@ -15,6 +15,12 @@ from jaxtyping import UInt16
 FILLS = "i8(u2[::1], i8, i8, i8[::1], u2[::1], u2[::1], b1[::1]"
 
 
+def columns_for(room: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Times, columns, rows and polarities, for a kernel to fill."""
+    x, y = np.empty((2, room), np.uint16)
+    return np.empty(room, np.int64), x, y, np.empty(room, np.bool_)
+
+
 @numba.njit("UniTuple(i8, 2)(i8)", cache=True, nogil=True)
 def split(word: int) -> tuple[int, int]:
     return word >> 12, word & 0xFFF

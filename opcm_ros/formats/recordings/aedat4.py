@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import aedat
@@ -12,23 +13,29 @@ import numpy as np
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.files import first_bytes
+from opcm_ros.formats.files import first_bytes, warn_cut_short
+from opcm_ros.formats.recordings.beside import with_files_beside
 from opcm_ros.formats.recordings.contents import (
     Contents,
     TimedEvents,
-    calibrations_in,
-    choose,
-    gyro_source,
+    camera_among,
+    davis_imu,
     in_batches,
-    warn,
 )
 
 MAGIC = b"#!AER-DAT4.0"
+_READINGS = [f"{sensor}_{axis}" for sensor in ("gyroscope", "accelerometer") for axis in "xyz"]
 
 
-def read_aedat4(path: Path, config: Config) -> Contents:
+def recognises(path: Path, start: bytes) -> bool:
+    return start.startswith(b"#!AER-DAT") or path.suffix.lower() in (".aedat", ".aedat4")
+
+
+def read(path: Path, config: Config) -> Contents:
     if not first_bytes(path).startswith(MAGIC):
-        raise InputError(f"{path} is not AEDAT 4: convert it with iniVation's DV")
+        raise InputError(
+            f"{path} is not AEDAT 4, 3.1 or 2.0: convert it with iniVation's DV or with jAER"
+        )
     try:
         streams = aedat.Decoder(path).id_to_stream()
     except RuntimeError as error:
@@ -37,38 +44,25 @@ def read_aedat4(path: Path, config: Config) -> Contents:
         sorted(key for key, stream in streams.items() if stream["type"] == kind)
         for kind in ("events", "imus")
     )
-    side = ("left", "right").index(config.camera)
-    if side >= len(cameras):
-        raise InputError(f"{path} has no events of a {config.camera} camera: check the recording")
-    stream, notes = cameras[side], []
-    if len(cameras) > 1:
-        notes.append(f"took the {('first', 'second')[side]} of the cameras; camera chooses")
+    notes: list[str] = []
+    stream = camera_among(cameras, path, config, notes)
+    side = cameras.index(stream)
 
     def read_events() -> TimedEvents:
         for rows in _packets(path, stream, "events", notes):
             t_ns = 1000 * rows["t"].astype(np.int64)
             yield from in_batches(Events(t_ns, rows["x"], rows["y"], rows["on"]))
 
-    def read_gyro() -> Iterator[tuple[int, np.ndarray]]:
+    def readings() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for rows in _packets(path, imus[side], "imus", notes):
-            degrees = np.column_stack([rows[f"gyroscope_{axis}"] for axis in "xyz"])
-            t_ns = 1000 * rows["t"].astype(np.int64)
-            yield from zip(t_ns.tolist(), np.radians(degrees, dtype=float), strict=True)
+            yield 1000 * rows["t"].astype(np.int64), np.column_stack([rows[n] for n in _READINGS])
 
-    gyros = {"imu": gyro_source("the camera's own", read_gyro)} if side < len(imus) else {}
-    choose("velocity_topic", config.velocity_topic, {})
-    return Contents(
-        layout="aedat4",
-        preset="davis346",
-        name=path.stem,
-        files={"events": path},
-        read_events=read_events,
-        duration_ns=_duration_ns(path),
-        size=(streams[stream]["width"], streams[stream]["height"]),
-        calibrations=calibrations_in(path.parent),
-        notes=notes,
-        imu=choose("imu_topic", config.imu_topic, gyros),
+    size = streams[stream]["width"], streams[stream]["height"]
+    imu = davis_imu(readings) if side < len(imus) else None
+    contents = with_files_beside(
+        "aedat4", path, config, read_events, _duration_ns(path), size, notes, imu
     )
+    return contents if "imu" in contents.files else replace(contents, preset="davis346")
 
 
 def _packets(path: Path, stream: int, kind: str, notes: list[str]) -> Iterator[np.ndarray]:
@@ -77,7 +71,7 @@ def _packets(path: Path, stream: int, kind: str, notes: list[str]) -> Iterator[n
             if packet["stream_id"] == stream:
                 yield packet[kind]
     except RuntimeError:
-        warn(notes, f"{path} is cut short or damaged: read as far as it goes")
+        warn_cut_short(notes, path)
 
 
 def _duration_ns(path: Path) -> int:

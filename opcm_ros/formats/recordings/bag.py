@@ -18,8 +18,7 @@ from rosbags.typesys.store import Typestore
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.calibration import read_yaml
-from opcm_ros.formats.files import first_bytes
-from opcm_ros.formats.recordings.contents import warn
+from opcm_ros.formats.files import first_bytes, warn, warn_cut_short
 from opcm_ros.formats.recordings.salvage import Messages, Topic, salvage
 
 _MAGIC = {".bag": b"#ROSBAG V2.0", ".mcap": b"\x89MCAP0", ".db3": b"SQLite format 3"}
@@ -135,7 +134,7 @@ class Bag:
         except Exception as error:  # As in `raw`.
             if path.is_dir():
                 raise InputError(f"cannot read {path} ({error}): try ros2 bag reindex") from None
-            warn(self.notes, f"{path} is cut short or damaged: read as far as it goes")
+            warn_cut_short(self.notes, path)
             return self._survey(path)
         weakref.finalize(self, reader.close)
         # The library reads a plain MCAP file through one cursor, which topics cannot share.

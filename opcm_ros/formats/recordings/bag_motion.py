@@ -10,12 +10,13 @@ from pathlib import PurePosixPath
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
+from opcm_ros.formats.files import warn
 from opcm_ros.formats.messages.imu import IMU_TYPE
 from opcm_ros.formats.messages.motion import SOURCES, MotionConverter
 from opcm_ros.formats.messages.point_cloud import scan_from_cloud
 from opcm_ros.formats.messages.wire import SECOND_NS
 from opcm_ros.formats.recordings.bag import Bag
-from opcm_ros.formats.recordings.contents import Source, TimedMotion, warn
+from opcm_ros.formats.recordings.contents import Source, TimedMotion
 
 _CLOUD = "sensor_msgs/msg/PointCloud2"
 _VELOCITIES = [*(kind for kind in SOURCES if kind != IMU_TYPE), _CLOUD]

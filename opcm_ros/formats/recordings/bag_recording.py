@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from itertools import islice
 from pathlib import Path
 
@@ -11,29 +10,30 @@ from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import PRESETS, Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.calibration import ECD_SIZE, camera_from_info
+from opcm_ros.formats.calibration import camera_from_info
+from opcm_ros.formats.files import warn
 from opcm_ros.formats.messages.event_array import EventArrayDecoder
 from opcm_ros.formats.messages.packets import PacketDecoder
 from opcm_ros.formats.messages.wire import SECOND_NS
-from opcm_ros.formats.recordings.bag import Bag
+from opcm_ros.formats.recordings.bag import Bag, storage_files
 from opcm_ros.formats.recordings.bag_motion import (
     AUTOPILOT,
     COMMANDED,
     imu_sources,
     velocity_sources,
 )
+from opcm_ros.formats.recordings.beside import preset_for
 from opcm_ros.formats.recordings.contents import (
+    SIDES,
     Contents,
     TimedEvents,
     calibrations_in,
     choose,
     find_name,
-    warn,
 )
 
 _ARRAYS = ("dvs_msgs/msg/EventArray",)
 _PACKETS = ("event_camera_msgs/msg/EventPacket", "event_array_msgs/msg/EventArray")
-_SIDES = {"left": re.compile(r"left|cam_?0"), "right": re.compile(r"right|cam_?1")}
 _PROBED_MESSAGES = 1000
 
 
@@ -87,8 +87,22 @@ class EventTopic:
         return PacketDecoder(self.bag.ros1)
 
 
-def read_bag(path: Path, config: Config) -> Contents:
+def recognises(path: Path, start: bytes) -> bool:
+    named = path.name == "metadata.yaml" or path.suffix in (".bag", ".mcap", ".db3", ".zstd")
+    return named or path.is_dir() or start.startswith(b"#ROSBAG")
+
+
+def find(folder: Path, config: Config) -> list[Path]:
+    """A folder of one ROS 2 bag's parts is that bag."""
+    parts = storage_files(folder)
+    stems = {part.name.partition(".")[0].rstrip("0123456789") for part in parts}
+    return [folder] if len(stems) == 1 else parts
+
+
+def read(path: Path, config: Config) -> Contents:
     """Any bag that has events, with the IMU, velocity and calibration that suit them best."""
+    if path.name == "metadata.yaml" or path.suffix == ".zstd":
+        path = path.absolute().parent
     bag = Bag(path, [])
     events = EventTopic(bag, config)
     live = events.recorded_live
@@ -125,7 +139,7 @@ def _preset(events: EventTopic) -> str:
             "preset davis346 assumes libcaer's IMU axes; for rpg_dvs_ros set imu_axes=optical"
         )
         return "davis346"
-    return "ecd" if events.size == ECD_SIZE else "mvsec"
+    return preset_for(events.size)
 
 
 def camera_in(bag: Bag, events: EventTopic) -> Camera | None:
@@ -153,7 +167,7 @@ def _events_topic(bag: Bag, config: Config) -> str:
         sided = [find_name("events_topic", config.events_topic, names)]
     else:
         names = [name for name in names if "trigger" not in name] or names
-        sided = [name for name in names if _SIDES[config.camera].search(name)]
+        sided = [name for name in names if SIDES[config.camera].search(name)]
     if config.camera == "right" and not sided:
         raise InputError(
             f"{bag.path} has no right camera: set events_topic to one of {', '.join(names)}"

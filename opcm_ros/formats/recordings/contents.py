@@ -2,28 +2,38 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
+from opcm_ros.core.readings import Acceleration, Reading
 from opcm_ros.core.types import Events, Scan, Twist
+from opcm_ros.formats.archives import children
+from opcm_ros.formats.calibration import calibration_path, is_calibration
 from opcm_ros.stream.frames import Mount, imu_rotation
 from opcm_ros.stream.poses import PoseDifferentiator
 
+GRAVITY = 9.80665
+_FROM_DAVIS_UNITS = np.repeat([np.pi / 180, GRAVITY], 3)
+SIDES = {"left": re.compile(r"left|cam_?0"), "right": re.compile(r"right|cam_?1")}
 BATCH_NS = 10_000_000
 BLOCK_ROWS = 1 << 17
 """Rows read from an HDF5 file at once."""
 
 TimedEvents = Iterator[tuple[int, Events]]
-TimedMotion = Iterator[tuple[int, Twist | Scan]]
+TimedMotion = Iterator[tuple[int, Twist | Scan | Reading]]
 """Items, each after the time by which it is merged with those of the other streams."""
 Samples = Callable[[], Iterable[tuple[int, np.ndarray]]]
+Span = tuple[float, float]
+"""The first and last time, in nanoseconds."""
+_Choice = TypeVar("_Choice")
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,8 @@ class Source:
     read: Callable[[Config, Camera | None], TimedMotion]
     needs: Literal["", "T_cam_imu", "T_cam_lidar"] = ""
     """The part of the calibration without which it means nothing."""
+    span_ns: Span | None = None
+    """Given where it is a file of its own, which may be another recording's."""
 
 
 @dataclass
@@ -54,24 +66,24 @@ class Contents:
     """The readers add to these as they meet damage."""
     imu: Source | None = None
     velocity: Source | None = None
+    range: Source | None = None
+    rectified: bool = False
+    """Whether the events were moved by a lens model, so that some lie off the sensor."""
     camera: Camera | None = None
     """A calibration inside the recording."""
     settings: dict[str, str] = field(default_factory=dict)
     """What the recording knows of settings that the user has left empty."""
 
 
-def warn(notes: list[str], text: str) -> None:
-    """Add a warning once, however often the recording is read."""
-    if f"warning: {text}" not in notes:
-        notes.append(f"warning: {text}")
-
-
 def in_batches(block: Events) -> TimedEvents:
     """Cut at multiples of 10 ms, as a driver would. An early event stays with its neighbours."""
-    if len(block):
-        cuts = np.flatnonzero(np.diff(np.maximum.accumulate(block.t_ns) // BATCH_NS)) + 1
-        for start, stop in zip([0, *cuts], [*cuts, len(block)], strict=True):
-            yield int(block.t_ns[stop - 1]), block[start:stop]
+    t_ns, start = block.t_ns, 0
+    latest_ns = t_ns if (t_ns[1:] >= t_ns[:-1]).all() else np.maximum.accumulate(t_ns)
+    while start < len(block):
+        last_ns = int(latest_ns[start]) // BATCH_NS * BATCH_NS + BATCH_NS - 1
+        stop = int(latest_ns.searchsorted(min(last_ns, 2**63 - 1), side="right"))
+        yield int(t_ns[stop - 1]), block[start:stop]
+        start = stop
 
 
 def stated_size(config: Config) -> tuple[int, int] | None:
@@ -85,19 +97,38 @@ def stated_size(config: Config) -> tuple[int, int] | None:
     return width, height
 
 
-def gyro_source(name: str, samples: Samples) -> Source:
-    """From readings in rad/s, in the IMU's own axes."""
+def imu_source(
+    name: str, samples: Samples, axes: str = "optical", span_ns: Span | None = None
+) -> Source:
+    """From a gyro's three readings in rad/s, followed by any accelerometer's in m/s².
+
+    `axes` are theirs if neither the setting `imu_axes` nor the calibration says so.
+    """
 
     def read(config: Config, camera: Camera | None) -> TimedMotion:
         T_cam_imu = None if camera is None else camera.T_cam_imu
-        rotation = imu_rotation(config.imu_axes, Mount.parse(config.mount), T_cam_imu)
-        for t_ns, gyro in samples():
-            yield t_ns, Twist(t_ns, None, rotation @ gyro, "imu")
+        stated = config.imu_axes != "calibration" or T_cam_imu is not None
+        mount = Mount.parse(config.mount)
+        rotation = imu_rotation(config.imu_axes if stated else axes, mount, T_cam_imu)
+        for t_ns, values in samples():
+            yield t_ns, Twist(t_ns, None, rotation @ values[:3], "imu")
+            if values[3:].any():
+                yield t_ns, Acceleration(t_ns, rotation @ values[3:])
 
-    return Source(name, read)
+    return Source(name, read, span_ns=span_ns)
 
 
-def pose_source(name: str, samples: Samples) -> Source:
+def davis_imu(blocks: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]) -> Source:
+    """From blocks of times in ns and of readings as iniVation's cameras give them: °/s, then g."""
+
+    def samples() -> Iterator[tuple[int, np.ndarray]]:
+        for t_ns, values in blocks():
+            yield from zip(t_ns.tolist(), values * _FROM_DAVIS_UNITS, strict=True)
+
+    return imu_source("the camera's own", samples, "libcaer")
+
+
+def pose_source(name: str, samples: Samples, span_ns: Span | None = None) -> Source:
     """From poses in the world, each a 4x4 matrix or x y z qx qy qz qw."""
 
     def read(config: Config, _: Camera | None) -> TimedMotion:
@@ -107,16 +138,26 @@ def pose_source(name: str, samples: Samples) -> Source:
             if (twist := poses.add(t_ns, *parts)) is not None:
                 yield t_ns, twist
 
-    return Source(name, read)
+    return Source(name, read, span_ns=span_ns)
 
 
-def choose(setting: str, asked: str, sources: dict[str, Source]) -> Source | None:
+def choose(setting: str, asked: str, sources: dict[str, _Choice]) -> _Choice | None:
     """The source that a setting names, or the first. A name may leave out its beginning."""
     if asked == "none":
         return None
     if not asked:
         return next(iter(sources.values()), None)
     return sources[find_name(setting, asked, list(sources))]
+
+
+def camera_among(streams: list[int], path: Path, config: Config, notes: list[str]) -> int:
+    """Of a file's streams of events, the first is the left camera's."""
+    side = ("left", "right").index(config.camera)
+    if side >= len(streams):
+        raise InputError(f"{path} has no events of a {config.camera} camera: check the recording")
+    if len(streams) > 1:
+        notes.append(f"took the {('first', 'second')[side]} of the cameras; camera chooses")
+    return streams[side]
 
 
 def find_name(setting: str, asked: str, names: list[str]) -> str:
@@ -134,22 +175,16 @@ def find_name(setting: str, asked: str, names: list[str]) -> str:
 def calibrations_in(*folders: Path) -> list[Path]:
     """The files that look like a camera's calibration, in the first folder that has any."""
     for folder in folders:
-        files = sorted([*folder.glob("*"), *folder.glob("*calib*/*")])
-        if found := [file for file in files if _is_calibration(file)]:
+        files, below = children(folder)
+        files += [file for each in below if "calib" in each.name for file in children(each)[0]]
+        if found := sorted(filter(is_calibration, files)):
             return found
     return []
 
 
-def _is_calibration(file: Path) -> bool:
-    if file.name.lower() in ("calib.txt", "calib.csv"):
-        return True
-    if file.suffix.lower() not in (".yaml", ".yml", ".json") or file.name.startswith("."):
-        return False
-    try:
-        with file.open("rb") as stream:
-            text = stream.read(100_000).replace(b"\0", b"")
-    except OSError:
-        return False
-    # One that is broken counts too, so that the user hears what is wrong with it.
-    named = file.name.lower().startswith(("camchain", "camera_info", "cam_to_cam"))
-    return named or b"distortion_coeff" in text or b"distortion_model" in text
+def calibrations_for(events: Path, config: Config) -> list[Path]:
+    """The file that the setting names, or else those beside the events."""
+    if config.calibration:
+        return [] if config.calibration == "none" else [calibration_path(config.calibration)]
+    folder = events.absolute().parent
+    return calibrations_in(folder, *[folder.parent] * (folder.suffix.lower() == ".zip"))

@@ -11,7 +11,7 @@ import numpy as np
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.files import open_hdf5
+from opcm_ros.formats.files import is_hdf5, open_hdf5
 from opcm_ros.formats.messages.wire import SECOND_NS
 from opcm_ros.formats.recordings.bag import Bag
 from opcm_ros.formats.recordings.bag_motion import imu_sources, velocity_sources
@@ -25,15 +25,30 @@ from opcm_ros.formats.recordings.contents import (
     stated_size,
 )
 
-_SIZE = (640, 480)
+_SIZE, _SMALLER = (640, 480), (346, 260)
 
 
-def find_events(folder: Path, side: str) -> list[Path]:
+def recognises(path: Path, start: bytes) -> bool:
+    """Other data sets copy DSEC's names, for other sensors and without the files around it."""
+    if not is_hdf5(path, start):
+        return False
+    with open_hdf5(path) as file:
+        if not all(f"events/{name}" in file for name in "txyp"):
+            return False
+        has_offset = "t_offset" in file
+        reach = [np.max(file["events"][axis][:BLOCK_ROWS], initial=0) for axis in "xy"]
+    if _calibrations(*_sequence(path)) or path.with_name("rectify_map.h5").is_file():
+        return True
+    return has_offset and bool(np.less(reach, _SIZE).all() and np.greater(reach, _SMALLER).any())
+
+
+def find(folder: Path, config: Config) -> list[Path]:
+    side = config.camera
     places = (f"events/{side}", f"*events_{side}", side, ".")
     return [file for place in places for file in sorted(folder.glob(f"{place}/events.h5"))]
 
 
-def read_dsec(path: Path, config: Config) -> Contents:
+def read(path: Path, config: Config) -> Contents:
     """The sequence whose events are in `path`."""
     with open_hdf5(path) as file:
         t_us = file["events/t"]
@@ -41,19 +56,7 @@ def read_dsec(path: Path, config: Config) -> Contents:
             raise InputError(f"{path} has no events: download it again")
         offset_us = int(np.ravel(file["t_offset"])[0]) if "t_offset" in file else 0
         first, last = (1000 * (int(t_us[k]) + offset_us) for k in (0, -1))
-    folder = path.absolute().parent
-    if folder.name in ("left", "right"):
-        folder = folder.parents[1] if folder.parent.name == "events" else folder.parent
-    name = re.sub(r"_?events_(left|right)$", "", folder.name) or folder.parent.name
-    folder = folder if name == folder.name else folder.parent
-
-    calibrations = [
-        folder / "calibration",
-        folder / f"{name}_calibration",
-        folder,
-        # The whole split's archives, each unpacked into a folder named after it.
-        *sorted(folder.parent.parent.glob(f"*_calibration/{name}/calibration")),
-    ]
+    folder, name = _sequence(path)
     contents = Contents(
         layout="dsec",
         preset="dsec",
@@ -62,15 +65,33 @@ def read_dsec(path: Path, config: Config) -> Contents:
         read_events=lambda: _read_events(path, offset_us),
         duration_ns=last - first,
         size=stated_size(config) or _SIZE,
-        calibrations=[f for place in calibrations if (f := place / "cam_to_cam.yaml").is_file()][
-            :1
-        ],
+        calibrations=_calibrations(folder, name),
         notes=[],
     )
     if (table := path.with_name("rectify_map.h5")).is_file():
         contents.files["rectify_map"] = table
     _add_motion(contents, _find_bag(folder, name), config, (first - SECOND_NS, last + SECOND_NS))
     return contents
+
+
+def _sequence(path: Path) -> tuple[Path, str]:
+    """The folder and name of the sequence whose events are in `path`."""
+    folder = path.absolute().parent
+    if folder.name in ("left", "right"):
+        folder = folder.parents[1] if folder.parent.name == "events" else folder.parent
+    name = re.sub(r"_?events_(left|right)$", "", folder.name) or folder.parent.name
+    return folder if name == folder.name else folder.parent, name
+
+
+def _calibrations(folder: Path, name: str) -> list[Path]:
+    places = [
+        folder / "calibration",
+        folder / f"{name}_calibration",
+        folder,
+        # The whole split's archives, each unpacked into a folder named after it.
+        *sorted(folder.parent.parent.glob(f"*_calibration/{name}/calibration")),
+    ]
+    return [file for place in places if (file := place / "cam_to_cam.yaml").is_file()][:1]
 
 
 def _find_bag(folder: Path, name: str) -> Path | None:

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int64
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events, Twist
-from opcm_ros.formats.files import open_hdf5
+from opcm_ros.formats.files import first_bytes, is_hdf5, open_hdf5, warn
 from opcm_ros.formats.recordings.bag import Bag
 from opcm_ros.formats.recordings.bag_motion import imu_sources, velocity_sources
 from opcm_ros.formats.recordings.bag_recording import EventTopic, camera_in
@@ -29,26 +29,53 @@ from opcm_ros.formats.recordings.contents import (
     calibrations_in,
     choose,
     find_name,
-    gyro_source,
+    imu_source,
     in_batches,
     pose_source,
     stated_size,
-    warn,
 )
 
 PART = re.compile(r"(.+?)_(data|gt|odom|gt_flow_dist)\.(bag|hdf5|h5|npz)")
 SUFFIXES = (".hdf5", ".h5", ".bag")
 """HDF5 comes first because it opens at once, however long the sequence."""
 _SIZE = (346, 260)
+_SCENES = "indoor_|outdoor_|motorcycle"
 _SAMPLE_ROWS = 4096
 # The calibration of both cameras is against the left one's IMU.
 _IMU = "/davis/left/imu"
 
 
-def read_mvsec(data: Path, config: Config) -> Contents:
-    """The sequence whose events are in `data`."""
-    match = PART.fullmatch(data.name)
-    name = match[1] if match else data.stem
+def recognises(path: Path, start: bytes) -> bool:
+    match = PART.fullmatch(path.name)
+    if match and match[2] != "data":
+        return bool(parts(path, match[1], "data")) or path.suffix != ".bag"
+    if match and path.suffix == ".bag":  # Anyone may call a bag `flight_data.bag`.
+        name = match[1]
+        names_davis = b"topic=/davis/" in first_bytes(path, 1 << 20)
+        has_truth = parts(path, name, "gt") or path.with_name(f"{name}_odom.npz").is_file()
+        return names_davis or bool(has_truth or re.match(_SCENES, name))
+    return is_hdf5(path, start) and _has_davis(path)
+
+
+def _has_davis(path: Path) -> bool:
+    with open_hdf5(path) as file:
+        return "davis/left" in file or "davis/right" in file
+
+
+def find(folder: Path, config: Config) -> list[Path]:
+    matches = (PART.fullmatch(file.name) for file in sorted(folder.glob("[!.]*_data.*")))
+    names = dict.fromkeys(match[1] for match in matches if match)
+    return [file for name in names for file in parts(folder / name, name, "data")[:1]]
+
+
+def read(path: Path, config: Config) -> Contents:
+    """The sequence that `path` is a part of."""
+    match = PART.fullmatch(path.name)
+    name, data = match[1] if match else path.stem, path
+    if match and match[2] != "data":
+        if not (found := parts(path, name, "data")):
+            raise InputError(f"{path} has no events: put {name}_data.bag or .hdf5 beside it")
+        data = found[0]
     contents = (_from_bag if data.suffix == ".bag" else _from_hdf5)(data, name, config)
     twins = [file.name for file in parts(data, name, "data") if file != data]
     if twins:
@@ -89,8 +116,8 @@ def _contents(data: Path, name: str, **found: Any) -> Contents:
         for file in here + calibrations_in(folder.parent)
         if file.name.startswith("camchain") and name.startswith(file.stem.rpartition("-")[2])
     ]
-    others = [file for file in here if not re.search("indoor_|outdoor_|motorcycle", file.name)]
-    renamed = not re.match("indoor_|outdoor_|motorcycle", name)
+    others = [file for file in here if not re.search(_SCENES, file.name)]
+    renamed = not re.match(_SCENES, name)
     return Contents(
         layout="mvsec",
         preset="mvsec_outdoor" if name.startswith(("outdoor", "motorcycle")) else "mvsec",
@@ -130,7 +157,7 @@ def _from_hdf5(data: Path, name: str, config: Config) -> Contents:
                 f"{key} of {data} is {rows.dtype}, too coarse for its times: use float64"
             )
         first, last = seconds_to_ns(np.array([rows[0, 2], rows[-1, 2]]))
-        imus = {_IMU: gyro_source(_IMU, lambda: _gyro(data))} if _IMU in file else {}
+        imus = {_IMU: imu_source(_IMU, lambda: _imu(data))} if _IMU in file else {}
     notes = [f"took {key}; camera chooses"] if len(names) > 1 else []
     return _contents(
         data,
@@ -170,8 +197,8 @@ def _samples(path: Path, key: str) -> Iterator[tuple[int, np.ndarray]]:
             yield from zip(seconds_to_ns(times[rows]).ravel().tolist(), values[rows], strict=False)
 
 
-def _gyro(data: Path) -> Iterator[tuple[int, np.ndarray]]:
-    return ((t_ns, row[3:]) for t_ns, row in _samples(data, _IMU))
+def _imu(data: Path) -> Iterator[tuple[int, np.ndarray]]:
+    return ((t_ns, np.roll(row, 3)) for t_ns, row in _samples(data, _IMU))
 
 
 def _read_odom(path: Path) -> TimedMotion:

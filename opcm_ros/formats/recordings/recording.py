@@ -16,14 +16,19 @@ from scipy.spatial.transform import Rotation
 from opcm_ros.core.camera import Camera, check_sensor_size
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
+from opcm_ros.core.readings import Reading
 from opcm_ros.core.types import Events, Scan, Twist
 from opcm_ros.formats.calibration import calibration_path, load_calibration, with_rectify_map
-from opcm_ros.formats.recordings.contents import Contents, Source, TimedEvents, warn
+from opcm_ros.formats.files import warn
+from opcm_ros.formats.recordings.contents import Contents, Source, TimedEvents
 from opcm_ros.formats.recordings.layouts import read_contents
 
 _MOST_OUTSIDE = 0.02
 """The share of events beyond the sensor's edge that is more than damage can explain."""
+_MOST_OUTSIDE_RECTIFIED = 0.5
 _ENOUGH_TO_JUDGE = 20_000
+_SLACK_NS = 10**9
+"""A source that misses the events by more than this is on another clock, or of another run."""
 
 
 def open_recording(path: str | os.PathLike[str], config: Config | None = None) -> Recording:
@@ -39,11 +44,13 @@ class Recording:
     """Yields `Events`, `Twist` and `Scan` in time order, reading as it goes, as often as asked.
 
     Attributes:
-        layout: `mvsec`, `dsec`, `text`, `bag` or `aedat4`.
+        layout: `mvsec`, `dsec`, `bag`, `prophesee`, `aedat2`, `aedat3`, `aedat4`, `hdf5`, `numpy`
+            or `text`.
         preset: The one that suits the layout.
         files: By role: `events` and, where they exist, `calibration`, `truth`, `imu`, `velocity`.
         notes: What was found and taken. Reading adds warnings of damage.
-        imu_source, velocity_source: Their names; empty where there is none.
+        calibrated: False if `camera` is only a guess.
+        imu_source, velocity_source, range_source: Their names; empty where there is none.
         has_scans: Whether the velocity is to come from a LiDAR's scans.
         t_first_ns, t_last_ns: On the events' clock. The last may be an estimate.
     """
@@ -54,11 +61,6 @@ class Recording:
         self.files, self.notes = contents.files, contents.notes
         events = self.files["events"]
         self.folder = self.files.pop("folder", events if events.is_dir() else events.parent)
-        first = next(contents.read_events(), None)
-        if first is None:
-            raise InputError(f"{events} has no events: record or copy it again")
-        self.t_first_ns = int(first[1].t_ns[0])
-        self.t_last_ns = self.t_first_ns + max(contents.duration_ns, 0)
         if contents.size:
             check_sensor_size(*contents.size)
 
@@ -68,30 +70,38 @@ class Recording:
         except InputError as error:
             if config.calibration or not contents.size:
                 raise
-            self._uncalibrated = str(error)  # What the recording holds can still be read.
-            if contents.calibrations:
-                warn(self.notes, self._uncalibrated)
+            # What the recording holds can still be read.
+            self._unfit = f"{error}; or go without, by --calibration none"
+            warn(self.notes, self._unfit)
         self.width, self.height = contents.size or (self.camera.width, self.camera.height)
+        first = next(self._events(), None)
+        if first is None:
+            raise InputError(f"{events} has no events: record or copy it again")
+        self.t_first_ns = int(first[1].t_ns[0])
+        self.t_last_ns = self.t_first_ns + max(contents.duration_ns, 0)
         self.config = config
 
         self._imu, self._velocity = self._usable(contents.imu), self._usable(contents.velocity)
         self.imu_source = self._imu.name if self._imu else ""
         self.velocity_source = self._velocity.name if self._velocity else ""
-        self.calibrated = self._camera is not None
+        self._range = contents.range
+        self.range_source = self._range.name if self._range else ""
+        self.calibrated = self._camera is not None and self._camera.calibrated
         self.has_scans = self._velocity is not None and self._velocity.needs == "T_cam_lidar"
-        calibration = self.files.get("calibration", "camera_info" if self._camera else "none")
+        calibration = self.files.get("calibration", "camera_info" if self.calibrated else "none")
         self.notes[:0] = [
             f"events: {events}, {self.width}x{self.height}",
             f"calibration: {calibration}",
             f"gyro: {self.imu_source or 'none'}",
             f"velocity: {self.velocity_source or 'none'}",
+            *[f"range: {self.range_source}"] * bool(self.range_source),
         ]
 
     @property
     def camera(self) -> Camera:
-        """The calibration. Raises `InputError` if there is none that fits."""
+        """The calibration; a guess if there is none. Raises `InputError` if there is a bad one."""
         if self._camera is None:
-            raise InputError(self._uncalibrated)
+            raise InputError(self._unfit)
         return self._camera
 
     @property
@@ -107,8 +117,15 @@ class Recording:
         self._config = replace(config, **known)  # type: ignore[arg-type]
 
     def __iter__(self) -> Iterator[Events | Twist | Scan]:
-        sources = [source for source in (self._imu, self._velocity) if source]
-        streams = [source.read(self.config, self._camera) for source in sources]
+        items = self._merged(self._imu, self._velocity)
+        return (item for item in items if isinstance(item, Events | Twist | Scan))
+
+    def with_readings(self) -> Iterator[Events | Twist | Scan | Reading]:
+        """As iterating does, and also the `Acceleration` and `Range` items that give scale."""
+        return self._merged(self._imu, self._velocity, self._range)
+
+    def _merged(self, *sources: Source | None) -> Iterator[Events | Twist | Scan | Reading]:
+        streams = [source.read(self.config, self._camera) for source in sources if source]
         merged = heapq.merge(*streams, self._events(), key=itemgetter(0))
         return map(itemgetter(1), merged)
 
@@ -119,31 +136,58 @@ class Recording:
     def _events(self) -> TimedEvents:
         """Files of bare events state no size, so it must be held against what they contain."""
         seen = outside = 0
+        most = _MOST_OUTSIDE_RECTIFIED if self._contents.rectified else _MOST_OUTSIDE
         for t_ns, batch in self._contents.read_events():
-            if self.layout != "bag":
-                seen += len(batch)
-                outside += int(np.sum((batch.x >= self.width) | (batch.y >= self.height)))
-                if outside > _MOST_OUTSIDE * max(seen, _ENOUGH_TO_JUDGE):
-                    raise InputError(
-                        f"{self.files['events']} has events up to x = {batch.x.max()} and y = "
-                        f"{batch.y.max()}, beyond a sensor of {self.width}x{self.height}: give its "
-                        "own calibration, or set sensor_size=WIDTHxHEIGHT"
-                    )
-            yield t_ns, batch
+            seen += len(batch)
+            beyond = batch.x.max() >= self.width or batch.y.max() >= self.height
+            if beyond and self.layout != "bag":
+                inside = batch[(batch.x < self.width) & (batch.y < self.height)]
+                outside += len(batch) - len(inside)
+                if outside > most * max(seen, _ENOUGH_TO_JUDGE):
+                    raise InputError(self._too_small(batch))
+                batch = inside
+            if len(batch):
+                yield t_ns, batch
+        if outside:
+            warn(self.notes, f"{outside} of {seen} events lie off the sensor, and were left out")
+
+    def _too_small(self, batch: Events) -> str:
+        x, y = int(batch.x.max()), int(batch.y.max())
+        # Negative coordinates have wrapped.
+        where = "at negative x or y" if max(x, y) > 0x8000 else f"up to x = {x} and y = {y}"
+        return (
+            f"{self.files['events']} has events {where}, beyond a sensor of {self.width}x"
+            f"{self.height}: give its own calibration, or set sensor_size=WIDTHxHEIGHT"
+        )
 
     def _calibrate(self, config: Config) -> Camera:
-        contents = self._contents
-        if contents.camera and not config.calibration:
-            return contents.camera
-        files = (
-            [calibration_path(config.calibration)] if config.calibration else contents.calibrations
-        )
-        files = [file for file in files if config.camera in file.stem] or files
-        if not files:
-            raise InputError(
-                f"no calibration lies with {self.files['events']}: give one with --calibration "
-                "FILE (Kalibr, ROS camera_info, DSEC or ECD)"
+        contents, files = self._contents, self._contents.calibrations
+        if config.calibration == "none":
+            return self._guess()
+        if config.calibration:
+            return self._from_files([calibration_path(config.calibration)], config)
+        if contents.camera is None:
+            return self._from_files(files, config) if files else self._guess()
+        # A camera_info has no place for the other sensors, which a camchain beside it may know.
+        with suppress(InputError):
+            chain = self._from_files(files, config) if files else contents.camera
+            if chain.T_cam_imu is not None or chain.T_cam_lidar is not None:
+                self.notes.append(f"took the other sensors' poses from {self.files['calibration']}")
+            self.files.pop("calibration", None)
+            return replace(
+                contents.camera, T_cam_imu=chain.T_cam_imu, T_cam_lidar=chain.T_cam_lidar
             )
+        return contents.camera
+
+    def _guess(self) -> Camera:
+        assert self._contents.size, "only a calibration may be left to tell the size"
+        camera = Camera.guess(*self._contents.size)
+        table = self.files.get("rectify_map")
+        return with_rectify_map(camera, table) if table else camera
+
+    def _from_files(self, files: list[Path], config: Config) -> Camera:
+        contents = self._contents
+        files = [file for file in files if config.camera in file.stem] or files
         cameras, problems = {}, []
         for file in files:
             try:
@@ -163,6 +207,16 @@ class Recording:
         return camera
 
     def _usable(self, source: Source | None) -> Source | None:
+        if source and source.span_ns:
+            first_ns, last_ns = source.span_ns
+            if first_ns > self.t_last_ns + _SLACK_NS or last_ns < self.t_first_ns - _SLACK_NS:
+                warn(
+                    self.notes,
+                    f"{source.name} is not used, as it runs from {first_ns / 1e9:.3f} to "
+                    f"{last_ns / 1e9:.3f} s and the events from {self.t_first_ns / 1e9:.3f} to "
+                    f"{self.t_last_ns / 1e9:.3f} s: give this run's own, on the events' clock",
+                )
+                return None
         if source is None or not source.needs:
             return source
         if source.needs == "T_cam_imu":
