@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from opcm_ros.formats.recordings.replay import node_settings
+    from opcm_ros.formats.results.disk import writing
 
     out = args.out.resolve()
     _check_replaceable(out, args.overwrite)
@@ -33,7 +34,10 @@ def run(args: argparse.Namespace) -> int:
     if recording.files["events"].resolve().is_relative_to(out):
         raise InputError(f"{args.out} is the recording itself: choose another name")
     settings = node_settings(recording)
-    with tempfile.TemporaryDirectory(prefix=f".{out.name}.", dir=out.parent) as scratch:
+    with (
+        writing(args.out),
+        tempfile.TemporaryDirectory(prefix=f".{out.name}.", dir=out.parent) as scratch,
+    ):
         draft = Path(scratch, "new", out.name)
         with options.later_notes(recording):
             count = _write(recording, draft, settings)
@@ -41,7 +45,6 @@ def run(args: argparse.Namespace) -> int:
 
     if not recording.calibrated:
         options.say("warning: without a calibration the bag has no camera_info")
-        settings["calibration"] = "FILE"
     flags = [word for name, value in settings.items() for word in ("-p", f"{name}:={value}")]
     print(f"{args.out}: {count} messages. To solve it, run these side by side:")
     print(f"  ros2 run opcm_ros opcm_node --ros-args {shlex.join(flags)}")

@@ -32,19 +32,24 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _survey(recording: Recording) -> dict[str, Any]:
+    import numpy as np
+
+    from opcm_ros.core.readings import Acceleration, Range
     from opcm_ros.core.types import Events, Scan
 
     counts: Counter[str] = Counter()
     first_ns = last_ns = recording.t_first_ns
     with options.progress("Reading", recording.t_last_ns - first_ns) as advance_to:
-        for item in recording:
+        for item in recording.with_readings():
             stop_if_interrupted()
             if isinstance(item, Events):
-                counts.update(events=len(item), on=int(item.polarity.sum()))
+                counts.update(events=len(item), on=int(np.count_nonzero(item.polarity)))
                 last_ns = int(item.t_ns[-1])
                 advance_to(last_ns - first_ns)
             elif isinstance(item, Scan):
                 counts["scans"] += 1
+            elif isinstance(item, Acceleration | Range):
+                counts["ranges" if isinstance(item, Range) else "accelerations"] += 1
             else:
                 counts["imu" if item.source == "imu" else "twists"] += 1
     duration_s = (last_ns - first_ns) / 1e9
@@ -64,7 +69,10 @@ def _survey(recording: Recording) -> dict[str, Any]:
         "calibration": str(calibration) if recording.calibrated else None,
         "imu": recording.imu_source or None,
         "imu_samples": counts["imu"],
+        "accelerations": counts["accelerations"],
         "velocity": recording.velocity_source or None,
         "twists": counts["twists"],
         "scans": counts["scans"],
+        "range": recording.range_source or None,
+        "ranges": counts["ranges"],
     }

@@ -19,6 +19,8 @@ from rosbags.typesys.store import Typestore
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.calibration import read_yaml
 from opcm_ros.formats.files import first_bytes, warn, warn_cut_short
+from opcm_ros.formats.messages.motion import RANGE_TYPE
+from opcm_ros.formats.messages.wire import Bytes
 from opcm_ros.formats.recordings.salvage import Messages, Topic, salvage
 
 _MAGIC = {".bag": b"#ROSBAG V2.0", ".mcap": b"\x89MCAP0", ".db3": b"SQLite format 3"}
@@ -47,6 +49,13 @@ def storage_files(folder: Path) -> list[Path]:
     files = [file for end in ("mcap", "db3") for file in folder.glob(f"[!.]*.{end}")]
     files = files or [*folder.glob("*.mcap.zstd"), *folder.glob("*.db3.zstd")]
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(9), file.name))
+
+
+def _with_variance(data: Bytes) -> bytes:
+    """A `Range` as Jazzy has it, from that or from Humble's, which ends a field sooner."""
+    frame_bytes = int.from_bytes(data[12:16], "little")
+    size = (16 + frame_bytes + 1 + 3) // 4 * 4 + 5 * 4
+    return (bytes(data) + bytes(4))[:size]
 
 
 class Bag:
@@ -101,8 +110,9 @@ class Bag:
         for name in names:
             self._register(self.topics[name])
         for topic, t_ns, data in self.raw(names, start_ns):
+            is_range = topic.type == RANGE_TYPE and not self.ros1
             try:
-                message = build(data, topic.type)
+                message = build(_with_variance(data) if is_range else data, topic.type)
             except Exception:  # Generated code, which fails in many ways on bad bytes.
                 warn(self.notes, f"{topic.name} has messages that are not {topic.type}: left out")
                 continue

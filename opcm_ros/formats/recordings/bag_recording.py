@@ -12,14 +12,17 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
 from opcm_ros.formats.calibration import camera_from_info
 from opcm_ros.formats.files import warn
-from opcm_ros.formats.messages.event_array import EventArrayDecoder
+from opcm_ros.formats.messages.camera_info import refuse_made_up
+from opcm_ros.formats.messages.events import EVENT_DECODERS, EventDecoder
 from opcm_ros.formats.messages.packets import PacketDecoder
 from opcm_ros.formats.messages.wire import SECOND_NS
 from opcm_ros.formats.recordings.bag import Bag, storage_files
 from opcm_ros.formats.recordings.bag_motion import (
     AUTOPILOT,
     COMMANDED,
+    autopilot_imus,
     imu_sources,
+    range_sources,
     velocity_sources,
 )
 from opcm_ros.formats.recordings.beside import preset_for
@@ -32,8 +35,8 @@ from opcm_ros.formats.recordings.contents import (
     find_name,
 )
 
-_ARRAYS = ("dvs_msgs/msg/EventArray",)
-_PACKETS = ("event_camera_msgs/msg/EventPacket", "event_array_msgs/msg/EventArray")
+_DECODERS = {**EVENT_DECODERS, "event_array_msgs/msg/EventArray": PacketDecoder}
+"""Bags may still have the name that `EventPacket` had at first."""
 _PROBED_MESSAGES = 1000
 
 
@@ -68,7 +71,7 @@ class EventTopic:
         problems: list[str] = []
         for _, t_ns, raw in self.bag.raw([self.name]):
             try:
-                events = decoder.decode(raw)
+                events = decoder.decode(raw, t_ns)
             except InputError as error:
                 problems.append(str(error))
                 continue
@@ -81,10 +84,8 @@ class EventTopic:
         if decoder.lost:
             warn(notes, f"{decoder.lost} messages of {self.name} were lost in recording")
 
-    def _decoder(self) -> EventArrayDecoder | PacketDecoder:
-        if self.bag.topics[self.name].type in _ARRAYS:
-            return EventArrayDecoder(self.bag.ros1)
-        return PacketDecoder(self.bag.ros1)
+    def _decoder(self) -> EventDecoder:
+        return _DECODERS[self.bag.topics[self.name].type](self.bag.ros1)
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -126,15 +127,17 @@ def read(path: Path, config: Config) -> Contents:
         notes=bag.notes,
         imu=imu,
         velocity=choose("velocity_topic", config.velocity_topic, velocities),
+        range=choose("range_topic", config.range_topic, range_sources(bag, live)),
         camera=camera_in(bag, events),
         settings={"lidar_mount": stored.get("opcm_lidar_mount", "")},
     )
 
 
 def _preset(events: EventTopic) -> str:
-    if events.encoding.startswith("libcaer"):
+    is_inivation = events.bag.topics[events.name].type.startswith("dv_ros2")
+    if is_inivation or events.encoding.startswith("libcaer"):
         return "davis346"
-    if any(AUTOPILOT.search(name) for name in events.bag.topics):
+    if any(AUTOPILOT.search(name) for name in events.bag.topics) or autopilot_imus(events.bag):
         events.bag.notes.append(
             "preset davis346 assumes libcaer's IMU axes; for rpg_dvs_ros set imu_axes=optical"
         )
@@ -149,6 +152,7 @@ def camera_in(bag: Bag, events: EventTopic) -> Camera | None:
             for _, _, info in islice(bag.messages([name]), 1):
                 if (info.width, info.height) == events.size:
                     try:
+                        refuse_made_up(info)
                         return camera_from_info(info)
                     except InputError as error:
                         bag.notes.append(f"{name} is not used: {error}")
@@ -156,7 +160,7 @@ def camera_in(bag: Bag, events: EventTopic) -> Camera | None:
 
 
 def _events_topic(bag: Bag, config: Config) -> str:
-    names = bag.of_type(_ARRAYS + _PACKETS)
+    names = bag.of_type(_DECODERS)
     if not names:
         topics = ", ".join(f"{name} ({topic.type})" for name, topic in bag.topics.items())
         raise InputError(
