@@ -17,7 +17,7 @@ from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typest
 from rosbags.typesys.store import Typestore
 
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.calibration import read_yaml
+from opcm_ros.formats.calibration import read_tree
 from opcm_ros.formats.files import first_bytes, warn, warn_cut_short
 from opcm_ros.formats.messages.motion import RANGE_TYPE
 from opcm_ros.formats.messages.wire import Bytes
@@ -74,7 +74,7 @@ class Bag:
         file = (path if path.is_dir() else path.parent) / "metadata.yaml"
         if not self.ros1:
             with suppress(InputError, KeyError, ValueError):
-                self.metadata = dict(read_yaml(file)["rosbag2_bagfile_information"])
+                self.metadata = dict(read_tree(file)["rosbag2_bagfile_information"])
         # The files are opened one by one because their metadata is often missing or wrong. Only
         # the metadata knows of compression, though.
         if self.metadata.get("compression_mode", "").lower() in ("file", "message"):
