@@ -6,9 +6,11 @@ from collections import deque
 from dataclasses import dataclass
 
 from opcm_ros.core.camera import Camera
+from opcm_ros.core.readings import Reading
 from opcm_ros.core.types import Events, Twist
 from opcm_ros.stream.gate import EventGate
 from opcm_ros.stream.history import TwistHistory, WindowTwist
+from opcm_ros.stream.readings import ReadingHistory, WindowReadings
 from opcm_ros.stream.schedule import Grid, Listed, Segment, Span
 from opcm_ros.stream.track import Progress
 
@@ -46,6 +48,7 @@ class Job:
     offset_ns: int
     events: Events
     velocity: WindowTwist
+    readings: WindowReadings | None
     notes: list[str]
 
 
@@ -61,6 +64,7 @@ class Intake:
         self._schedule, self._reach_ns, self._counts = schedule, reach_ns, counts
         self._gate = EventGate(camera.width, camera.height)
         self._history = TwistHistory()
+        self._readings = ReadingHistory()
         self._segments = deque([Segment()])
         self._now = Progress()
 
@@ -92,6 +96,9 @@ class Intake:
 
     def add_twist(self, twist: Twist) -> bool:
         return self._history.add(twist, self._now)
+
+    def add_reading(self, reading: Reading) -> None:
+        self._readings.add(reading, self._now)
 
     def next_window(self) -> Span | None:
         """The window that can be solved now."""
@@ -125,7 +132,9 @@ class Intake:
         lost_ns = segment.buffer.lost_until_ns
         if lost_ns is not None and lost_ns >= start_ns:
             notes.append(f"overflow: only the newest {segment.buffer.limit} events could be held")
-        return Job(segment, start_ns, end_ns, offset_ns, segment.buffer.lend(), velocity, notes)
+        readings = self._readings.select((start_ns + end_ns) // 2, offset_ns)
+        events = segment.buffer.lend()
+        return Job(segment, start_ns, end_ns, offset_ns, events, velocity, readings, notes)
 
     def _start_segment(self, jump_s: float) -> None:
         self._counts.resets += 1

@@ -20,12 +20,15 @@ from opcm_ros.stream.frames import transform
 from opcm_ros.stream.history import WindowTwist
 from opcm_ros.stream.intake import Counts, Intake, Job
 from opcm_ros.stream.lidar_feed import LidarFeed
+from opcm_ros.stream.scale import ScaleTracker
 from opcm_ros.stream.schedule import Grid, Listed, Segment
 from opcm_ros.stream.span import WindowCutter
 
 Item = Events | Twist | Scan | Acceleration | Range
 
 _MAX_DRIFT_PPM = 20_000
+_OWN_SOURCES = ("imu", "lidar")
+"""Any other may be an autopilot's estimate, which flow for that autopilot must not echo."""
 _NO_LIDAR_MOUNT = (
     "its place on the camera is unknown; set lidar_mount, or add it to the calibration"
 )
@@ -56,6 +59,7 @@ class Pipeline:
         self._lock = threading.RLock()
         self._solving = threading.Lock()
         self._warm_on: Segment | None = None
+        self._scale = ScaleTracker(camera)
         self._begin(Grid(config.window_ms), config.realtime)
 
     def push(self, item: Item) -> None:
@@ -65,13 +69,15 @@ class Pipeline:
                 self._intake.add_events(item)
             elif isinstance(item, Twist):
                 self._counts.twists += 1
-                self._counts.dropped_twists += not self._intake.add_twist(item)
+                self._counts.dropped_twists += not self._add_twist(item)
             elif isinstance(item, Scan):
                 self._add_scan(item)
             elif isinstance(item, Acceleration):
                 self._counts.accelerations += 1
+                self._intake.add_reading(item)
             elif isinstance(item, Range):
                 self._counts.ranges += 1
+                self._intake.add_reading(item)
             else:
                 raise InputError(
                     f"a pipeline takes Events, Twist, Acceleration, Range or Scan, not {type(item)}"
@@ -200,9 +206,15 @@ class Pipeline:
                 job.segment.buffer.take_back()
         if job.segment is not self._warm_on:
             self._estimator.reset()
-            self._warm_on = job.segment
+            self._warm_on, self._scale = job.segment, ScaleTracker(self.camera)
         result = self._estimator.estimate(window)
         notes = job.notes + _set_aside(job.velocity.faults)
+        if job.readings is not None and self.camera.calibrated:
+            middle_ns = (job.start_ns + job.end_ns) // 2
+            result = result._scaled(
+                self._scale.follow(middle_ns, result._motion, result._depth_along, job.readings)
+            )
+            notes += self._scale.notes
         if window.thinned:
             notes.append(f"thinned: {window.thinned} events were left out to cap the work")
         with self._lock:
@@ -219,8 +231,19 @@ class Pipeline:
             stage_ms={"cut and filter": solve_ms - result.solve_ms, **result.stage_ms},
         )
 
+    def _add_twist(self, twist: Twist) -> bool:
+        """Returns whether any part was of use."""
+        if self.config.autopilot != "none" and twist.source not in _OWN_SOURCES:
+            return False
+        if twist.linear is not None and not self.camera.calibrated:
+            twist = replace(twist, linear=None)
+        return self._intake.add_twist(twist)
+
     def _add_scan(self, scan: Scan) -> None:
         self._counts.scans += 1
+        if not self.camera.calibrated:
+            self._counts.dropped_scans += 1
+            return
         if self._T_cam_lidar is None:
             self._matched(self._intake, _NO_LIDAR_MOUNT)
             return
