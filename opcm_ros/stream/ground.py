@@ -27,7 +27,6 @@ _USELESS_RAD_S, _USELESS_SHARE = 0.2, 0.3
 """Quality is 0 where the error bound reaches this rate plus this share of the flow."""
 _GOOD_GYRO_RAD_S = 0.05
 """An angular velocity that is known less well is left to the autopilot's own gyro."""
-_UNTRUSTED = ("no_structure", "diverged")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +42,16 @@ class GroundFlow:
     """From 0, not to be used, to 255."""
 
 
+def shows_structure(result: FlowResult) -> bool:
+    """Whether the flow was found in the events, and is not the prior's alone."""
+    return not any(note.startswith(("no_structure", "diverged")) for note in result.notes)
+
+
 def check_looks_down(mount: Mount) -> None:
     tilt_deg = math.degrees(math.acos(np.clip(-mount.rotation[2, 2], -1, 1)))
     if tilt_deg > _MOST_TILT_DEG:
         raise InputError(
-            f"an autopilot needs the flow of the ground below, but the camera looks {tilt_deg:.0f}° "
+            f"an autopilot needs the flow of the ground, but the camera looks {tilt_deg:.0f}° "
             f"away from the body's down: mount it within {_MOST_TILT_DEG:.0f}° of that and set "
             "mount=down, or set autopilot=none"
         )
@@ -78,7 +82,7 @@ class GroundSensor:
             return unknown
         pixels = self._pixels[~moving[self._pixels[:, 1], self._pixels[:, 0]]]
         share = len(pixels) / max(len(self._pixels), 1)
-        if share < _LEAST_SHARE or any(note.startswith(_UNTRUSTED) for note in result.notes):
+        if share < _LEAST_SHARE or not shows_structure(result):
             return unknown
 
         columns, rows = pixels.T

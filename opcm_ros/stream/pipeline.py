@@ -11,16 +11,15 @@ from functools import partial
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import SETTINGS, Config, split_form
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.estimator import Estimator
 from opcm_ros.core.interrupts import unwrapping_interrupts
 from opcm_ros.core.readings import Acceleration, Range
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.types import Events, Scan, Twist
+from opcm_ros.stream.estimation import CalibratedEstimation, GuessedEstimation
 from opcm_ros.stream.frames import transform
 from opcm_ros.stream.history import WindowTwist
 from opcm_ros.stream.intake import Counts, Intake, Job
 from opcm_ros.stream.lidar_feed import LidarFeed
-from opcm_ros.stream.scale import ScaleTracker
 from opcm_ros.stream.schedule import Grid, Listed, Segment
 from opcm_ros.stream.span import WindowCutter
 
@@ -41,14 +40,15 @@ class Pipeline:
     """
 
     def __init__(self, config: Config, camera: Camera) -> None:
-        self.config, self.camera = config, camera
+        self.config = config
+        estimation = CalibratedEstimation if camera.calibrated else GuessedEstimation
         with unwrapping_interrupts():
-            self._estimator = Estimator(config, camera)
+            self._estimation = estimation(config, camera)
             self._cutter = WindowCutter(config, camera)
             self._cutter.cut(Events.empty(), 0, 1, WindowTwist())
-        self.device: str = self._estimator.device
+        self.device: str = self._estimation.estimator.device
         """Where windows are solved."""
-        self.notes: tuple[str, ...] = (*self._estimator.notes, *camera.notes)
+        self.notes: tuple[str, ...] = (*self._estimation.estimator.notes, *camera.notes)
         """What was unusual at start-up."""
 
         _, pose = split_form(config.lidar_mount)
@@ -59,7 +59,7 @@ class Pipeline:
         self._lock = threading.RLock()
         self._solving = threading.Lock()
         self._warm_on: Segment | None = None
-        self._scale = ScaleTracker(camera)
+        self._warm_in: Intake | None = None
         self._begin(Grid(config.window_ms), config.realtime)
 
     def push(self, item: Item) -> None:
@@ -90,8 +90,8 @@ class Pipeline:
                 lidar.drain()
             with self._lock:
                 began = time.perf_counter()
-                job = self._intake.take_job()
-            return None if job is None else self._solve(job, began)
+                intake, job = self._intake, self._intake.take_job()
+            return None if job is None else self._solve(intake, job, began)
 
     def finish(self) -> None:
         """Stop waiting for velocity, so that `poll` gives what is left. More events undo it."""
@@ -137,6 +137,11 @@ class Pipeline:
             if self._lidar is not None:
                 self._lidar.close()
             self._lidar = None
+
+    @property
+    def camera(self) -> Camera:
+        """The one given; or for a guess, the one fitted to the gyro, once there is one."""
+        return self._estimation.camera
 
     @property
     def ready(self) -> bool:
@@ -198,23 +203,17 @@ class Pipeline:
         self.finish()
         yield from iter(self.poll, None)
 
-    def _solve(self, job: Job, began: float) -> FlowResult:
+    def _solve(self, intake: Intake, job: Job, began: float) -> FlowResult:
         try:
             window = self._cutter.cut(job.events, job.start_ns, job.end_ns, job.velocity)
         finally:
             with self._lock:
                 job.segment.buffer.take_back()
         if job.segment is not self._warm_on:
-            self._estimator.reset()
-            self._warm_on, self._scale = job.segment, ScaleTracker(self.camera)
-        result = self._estimator.estimate(window)
+            self._estimation.reset(wholly=intake is not self._warm_in)
+            self._warm_on, self._warm_in = job.segment, intake
+        result = self._estimation.estimate(window, job.readings, intake.live)
         notes = job.notes + _set_aside(job.velocity.faults)
-        if job.readings is not None and self.camera.calibrated:
-            middle_ns = (job.start_ns + job.end_ns) // 2
-            result = result._scaled(
-                self._scale.follow(middle_ns, result._motion, result._depth_along, job.readings)
-            )
-            notes += self._scale.notes
         if window.thinned:
             notes.append(f"thinned: {window.thinned} events were left out to cap the work")
         with self._lock:
@@ -236,7 +235,7 @@ class Pipeline:
         if self.config.autopilot != "none" and twist.source not in _OWN_SOURCES:
             return False
         if twist.linear is not None and not self.camera.calibrated:
-            twist = replace(twist, linear=None)
+            twist = replace(twist, linear=None)  # Depth in metres would follow from it.
         return self._intake.add_twist(twist)
 
     def _add_scan(self, scan: Scan) -> None:
