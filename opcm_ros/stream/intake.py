@@ -36,6 +36,8 @@ class Counts:
     resets: int = 0
     accelerations: int = 0
     ranges: int = 0
+    lead_in_windows: int = 0
+    """Solved only so that a listed window starts warm."""
 
 
 @dataclass
@@ -50,6 +52,8 @@ class Job:
     velocity: WindowTwist
     readings: WindowReadings | None
     notes: list[str]
+    wanted: bool
+    """False for a window that only leads in."""
 
 
 class Intake:
@@ -120,7 +124,7 @@ class Intake:
         if (window := self.next_window()) is None:
             return None
         segment, (start_ns, end_ns) = self._segments[0], window
-        self._schedule.pop(segment)
+        wanted = self._schedule.pop(segment)
         offset_ns = segment.clock.offset_at(end_ns)
         # No velocity is needed from before the first event.
         began_ns = start_ns if segment.first_ns is None else min(segment.first_ns, end_ns)
@@ -128,13 +132,15 @@ class Intake:
         velocity = self._history.select(
             from_ns, max(start_ns, began_ns), end_ns, offset_ns, segment.closed
         )
-        notes, segment.note = [segment.note] if segment.note else [], ""
+        notes = []
+        if wanted and segment.note:
+            notes, segment.note = [segment.note], ""
         lost_ns = segment.buffer.lost_until_ns
         if lost_ns is not None and lost_ns >= start_ns:
             notes.append(f"overflow: only the newest {segment.buffer.limit} events could be held")
         readings = self._readings.select((start_ns + end_ns) // 2, offset_ns)
         events = segment.buffer.lend()
-        return Job(segment, start_ns, end_ns, offset_ns, events, velocity, readings, notes)
+        return Job(segment, start_ns, end_ns, offset_ns, events, velocity, readings, notes, wanted)
 
     def _start_segment(self, jump_s: float) -> None:
         self._counts.resets += 1

@@ -88,10 +88,15 @@ class Pipeline:
         with self._solving, unwrapping_interrupts():
             if (lidar := self._lidar) is not None:
                 lidar.drain()
-            with self._lock:
-                began = time.perf_counter()
-                intake, job = self._intake, self._intake.take_job()
-            return None if job is None else self._solve(intake, job, began)
+            while True:
+                with self._lock:
+                    began = time.perf_counter()
+                    intake, job = self._intake, self._intake.take_job()
+                if job is None:
+                    return None
+                result = self._solve(intake, job, began)
+                if job.wanted:
+                    return result
 
     def finish(self) -> None:
         """Stop waiting for velocity, so that `poll` gives what is left. More events undo it."""
@@ -107,12 +112,14 @@ class Pipeline:
             items: The input, roughly in time order. A recording gives its `with_readings()`.
             windows: Start and end in nanoseconds on the events' clock, in place of the regular
                 ones. They may overlap or be empty. Each gives one result, in the order given.
+                Up to 2 s before each are solved too, so that it starts as warm as it would live.
         """
         if hasattr(items, "with_readings"):
             items = items.with_readings()
         if windows is None:
             return self._replay(items, Grid(self.config.window_ms))
-        listed = Listed(windows)
+        # The reference solver takes seconds a window, and remembers only the last.
+        listed = Listed(windows, self.config.window_ms if self.config.solver == "fast" else None)
         return _in_given_order(self._replay(items, listed), listed.order)
 
     def reset(self) -> None:
@@ -166,6 +173,11 @@ class Pipeline:
         return dict(self._velocity.sources)
 
     @property
+    def source_offsets_ns(self) -> dict[str, int]:
+        """What was taken off the stamps of each source in use that has a clock of its own."""
+        return dict(self._velocity.offsets_ns)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What is wrong with the input at present, each as `keyword: explanation`."""
         with self._lock:
@@ -213,14 +225,17 @@ class Pipeline:
             self._estimation.reset(wholly=intake is not self._warm_in)
             self._warm_on, self._warm_in = job.segment, intake
         result = self._estimation.estimate(window, job.readings, intake.live)
-        notes = job.notes + _set_aside(job.velocity.faults)
+        notes = job.notes + job.velocity.notes + _set_aside(job.velocity.faults)
         if window.thinned:
             notes.append(f"thinned: {window.thinned} events were left out to cap the work")
         with self._lock:
             self._velocity = job.velocity
-            self._counts.windows += 1
-            self._counts.thinned_events += window.thinned
-            self._counts.filtered_events += window.filtered
+            if job.wanted:
+                self._counts.windows += 1
+                self._counts.thinned_events += window.thinned
+                self._counts.filtered_events += window.filtered
+            else:
+                self._counts.lead_in_windows += 1
         solve_ms = (time.perf_counter() - began) * 1e3
         return replace(
             result,

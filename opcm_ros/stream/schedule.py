@@ -14,6 +14,9 @@ from opcm_ros.stream.clock import SensorClock
 Span = tuple[int, int]
 """Start and end in nanoseconds on the events' clock. The end is not part of it."""
 
+_LEAD_IN_NS = 2_000_000_000
+"""Enough for depth to settle, and for an accelerometer to give the scale."""
+
 
 class Segment:
     """A stretch of the stream in which time does not jump."""
@@ -55,8 +58,10 @@ class Grid:
         start_ns = self.needed_from(segment)
         return (start_ns, start_ns + self.length_ns) if self.waiting(segment) else None
 
-    def pop(self, segment: Segment) -> None:
+    def pop(self, segment: Segment) -> bool:
+        """Returns whether the window's result is wanted."""
         segment.solved_ns = self.needed_from(segment) + self.length_ns
+        return True
 
     def skip_to_newest(self, segment: Segment) -> int:
         """Returns how many windows were passed over."""
@@ -73,16 +78,20 @@ class Grid:
 
 
 class Listed:
-    """Given windows, taken in the order of their ends. Each is solved, with events or without."""
+    """Given windows, taken in the order of their ends. Each is solved, with events or without.
 
-    def __init__(self, windows: Iterable[Sequence[int]]) -> None:
+    With `lead_in_ms`, windows of that length fill the gap before each, as far as it has events.
+    """
+
+    def __init__(self, windows: Iterable[Sequence[int]], lead_in_ms: float | None = None) -> None:
         given = check_windows(windows)
         self.order = sorted(range(len(given)), key=lambda k: given[k][::-1])
         """Where in the given list each window stands."""
         self._windows = [given[k] for k in self.order]
         starts = (start for start, _ in reversed(self._windows))
         self._earliest = list(accumulate(starts, min, initial=2**62))[::-1]
-        self._next = 0
+        self._next, self._reached_ns = 0, -(2**62)
+        self._step_ns = round((lead_in_ms or 0) * 1e6)
 
     def waiting(self, segment: Segment) -> int:
         return sum(end <= segment.head_ns for _, end in self._windows[self._next :])
@@ -90,20 +99,37 @@ class Listed:
     def peek(self, segment: Segment, ended: bool) -> Span | None:
         if self._next == len(self._windows):
             return None
+        if lead_in := self._lead_in(segment):
+            return lead_in
         start_ns, end_ns = window = self._windows[self._next]
         if segment.closed:
             return window if start_ns <= segment.head_ns else None
         complete = segment.first_ns is not None and end_ns <= segment.head_ns
         return window if complete or ended else None
 
-    def pop(self, segment: Segment) -> None:
-        self._next += 1
+    def pop(self, segment: Segment) -> bool:
+        lead_in = self._lead_in(segment)
+        self._reached_ns = (lead_in or self._windows[self._next])[1]
+        self._next += not lead_in
+        return not lead_in
 
     def skip_to_newest(self, segment: Segment) -> int:
         return 0
 
     def needed_from(self, segment: Segment) -> int:
-        return self._earliest[self._next]
+        earliest_ns = self._earliest[self._next]
+        if not self._step_ns:
+            return earliest_ns
+        return min(earliest_ns, max(earliest_ns - _LEAD_IN_NS, self._reached_ns))
+
+    def _lead_in(self, segment: Segment) -> Span | None:
+        """The next window that leads up to a listed one, if it is complete."""
+        if not self._step_ns or segment.first_ns is None:
+            return None
+        listed_ns = self._earliest[self._next]
+        count = (listed_ns - max(self.needed_from(segment), segment.first_ns)) // self._step_ns
+        end_ns = listed_ns - (count - 1) * self._step_ns
+        return (end_ns - self._step_ns, end_ns) if count > 0 and end_ns <= segment.head_ns else None
 
 
 def check_windows(windows: Iterable[Sequence[int]]) -> list[Span]:

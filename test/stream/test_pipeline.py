@@ -246,3 +246,13 @@ def test_a_drive_has_lidar_velocity_from_its_first_window(shared):
     pipeline = Pipeline(recording.config, recording.camera)
     assert next(pipeline.run(recording)).prior == "rigid"
     assert pipeline.sources == {"angular": "imu", "linear": "lidar"}
+
+
+def test_a_listed_window_is_led_in_and_so_equals_the_regular_one(flight, pipeline):
+    regular = list(pipeline.run(flight))
+    chosen, before = [regular[30], regular[45]], pipeline.counts
+    listed = list(pipeline.run(flight, [(it.t_start_ns, it.t_end_ns) for it in chosen]))
+    assert pipeline.counts.windows - before.windows == 2
+    assert pipeline.counts.lead_in_windows - before.lead_in_windows in (43, 44)
+    for one, other in zip(listed, chosen, strict=True):
+        assert np.median(np.abs(one.flow - other.flow)) < 0.02 * np.abs(other.flow).mean()
