@@ -1,4 +1,4 @@
-"""Flow from a DAVIS346 on a drone: ros2 launch opcm_ros davis346.launch.py calibration:=FILE"""
+"""Flow from a DAVIS346 on a drone: ros2 launch opcm_ros davis346.launch.py driver:=true"""
 
 from launch_ros.actions import Node
 

@@ -1,6 +1,6 @@
 """Publish a recording on ROS 2 topics, once a node listens.
 
-The topics are the node's own inputs: /events, /imu, /twist, /points and /camera_info.
+The topics are the node's own inputs: /events, /imu, /twist, /points, /range and /camera_info.
 """
 
 from __future__ import annotations
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _play(args: argparse.Namespace) -> None:
-    from opcm_ros.formats.recordings.replay import EVENTS, recording_messages, recording_topics
+    from opcm_ros.formats.recordings.replay import EVENTS, recording_messages
     from opcm_ros.ros.flight import as_recording
     from opcm_ros.ros.player import Player, parameters_for
     from opcm_ros.ros.process import parameter_file
@@ -58,7 +58,7 @@ def _play(args: argparse.Namespace) -> None:
     from opcm_ros.simulation.synthetic import SyntheticFlight
 
     if args.recording:
-        recording = recording_from(args, calibrated=args.print_parameters)
+        recording = recording_from(args)
     else:
         config = config_from(args)
         say("no recording: rendering the synthetic flight")
@@ -70,7 +70,7 @@ def _play(args: argparse.Namespace) -> None:
     with open_node(
         "opcm_player", ["--ros-args", "-r", f"__ns:=/{args.namespace.strip('/')}"]
     ) as node:
-        player = Player(node, recording_topics(recording))
+        player = Player(node, recording)
         say(f"waiting for a subscriber to {node.get_namespace().rstrip('/')}{EVENTS}")
         player.wait_for_node(
             islice(recording_messages(recording), _FIRST_MESSAGES), stop_if_interrupted

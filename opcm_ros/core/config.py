@@ -233,7 +233,7 @@ class Config:
     )
     image_stride: int = _setting(
         1,
-        "Node only: publish every n-th row and column of each image. Flow stays in sensor pixels.",
+        "Node only: publish every n-th row and column, as a camera with pixels that large would.",
         limits=(1, 16),
         live=True,
     )

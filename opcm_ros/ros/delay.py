@@ -23,7 +23,7 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.formats.messages.packets import PacketDecoder
 from opcm_ros.formats.messages.wire import stamp_ns
 from opcm_ros.formats.recordings.recording import Recording
-from opcm_ros.formats.recordings.replay import EVENTS, recording_messages, recording_topics
+from opcm_ros.formats.recordings.replay import EVENTS, recording_messages
 from opcm_ros.ros.flight import as_recording
 from opcm_ros.ros.messages import image_array
 from opcm_ros.ros.parameters import BAG_TOPICS
@@ -46,7 +46,7 @@ class Delay:
     """From sending the packet with a window's last event to receiving its flow."""
     p95_ms: float
     flows: dict[Span, Float32[np.ndarray, "height width 2"]]
-    """As received, to be scored."""
+    """As received, but in the sensor's pixels, to be scored."""
 
 
 def measure_delay(
@@ -54,7 +54,6 @@ def measure_delay(
 ) -> Delay:
     """Replay the first `seconds` over DDS into an `opcm_node` process, on this machine only."""
     recording = as_recording(recording, config)
-    _ = recording.camera  # Without one the node would wait for ever.
     start_ns = next(recording_messages(recording))[2]
     # Read beforehand, so that the sender takes little from the node.
     messages = list(
@@ -63,18 +62,24 @@ def measure_delay(
     stay_on_this_machine()
     namespace = f"/opcm_replay_{os.getpid()}"
     settings = asdict(config) | parameters_for(recording) | {"preset": config.preset}
+    own_frames = ["--ros-args", "-r", f"/tf_static:={namespace}/tf_static"]
     with (
         NodeProcess(namespace, {k: v for k, v in settings.items() if k not in BAG_TOPICS}) as child,
-        open_node("player", namespace=namespace) as node,
+        open_node("player", own_frames, namespace=namespace) as node,
         _receiving(node, "opcm/flow") as received,
     ):
-        player = Player(node, recording_topics(recording))
+        player = Player(node, recording)
         player.wait_for_node(messages, child.check)
         sent = list(player.play(messages))
         while time.monotonic() < max([sent[-1][1], *(t for t, _ in received[-1:])]) + _QUIET_S:
             time.sleep(0.1)
         child.check()
-    return compare(sent, received, round(config.window_ms * 1e6))
+    delay = compare(sent, received, round(config.window_ms * 1e6))
+    if (stride := config.image_stride) > 1:
+        rows, columns = np.arange(recording.height) // stride, np.arange(recording.width) // stride
+        for span, flow in delay.flows.items():
+            delay.flows[span] = stride * flow[rows][:, columns]
+    return delay
 
 
 def compare(

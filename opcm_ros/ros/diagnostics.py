@@ -29,6 +29,12 @@ _LOG_LINE = (
     "delay {delay_ms:.1f} ms, prior {prior}; {skipped_windows} windows skipped and "
     "{lost_packets} packets lost so far"
 )
+_ENDED = (
+    "the recording has ended: {events} events in, {windows} windows out, {skipped_windows} "
+    "skipped, {lost_packets} packets lost"
+)
+_SETTLED_S = 1.5
+"""After the last input, the windows that waited for their velocity have been let go by then."""
 
 
 class _Timing(NamedTuple):
@@ -51,6 +57,8 @@ class Diagnostics:
         self._timings: deque[_Timing] = deque(maxlen=10_000)
         self._prior, self._status = "none yet", "no window yet"
         self._totals: dict[str, int] = {}
+        self._assumptions: set[str] = set()
+        self._ended = False
         self._reported_s = self._line_s = self._listening_s = time.monotonic()
 
     def warn(self, text: str) -> None:
@@ -65,36 +73,48 @@ class Diagnostics:
             self._logged_s[kind] = now_s
         self._node.get_logger().warning(text)
 
-    def record(self, result: FlowResult, delay_ms: float) -> None:
+    def record(self, result: FlowResult, delay_ms: float, inputs: Inputs) -> None:
         """Take note of a window that has been published."""
         age_ms = (self._node.get_clock().now().nanoseconds - result.stamp_ns) * 1e-6
         with self._lock:
             self._timings.append(_Timing(result.solve_ms, delay_ms, age_ms))
             self._prior, self._status = result.prior, result.status
         for note in result.notes:
-            self.warn(note)
+            doubted = inputs.motion.assumptions if note.startswith("velocity_rejected") else ()
+            self.warn("; ".join([note, *doubted]))
 
     def report(self, config: Config, inputs: Inputs, pipeline: Pipeline | None) -> None:
         """Publish the state, with the rates and medians since the last report."""
         now_s = time.monotonic()
         if pipeline is None:
-            self._listening_s = now_s
+            self._listening_s, self._totals = now_s, {}
             self._publish(DiagnosticStatus.WARN, self._take_warnings() or "starting", {})
             return
-        for text in (*pipeline.warnings, *inputs.motion.warnings):
-            self.warn(text)
-        if now_s > self._listening_s + _SILENCE_S:
-            for text in _silences(config, inputs, now_s):
-                self.warn(text)
         values = self._rates(inputs, pipeline, now_s) | self._state(inputs, pipeline)
+        if not inputs.replay_has_ended:
+            self._ended = False
+            self._check(config, inputs, pipeline, now_s)
+        elif not self._ended and _is_idle(inputs, pipeline, values, now_s):
+            self._ended = True
+            self._node.get_logger().info(_ENDED.format(**values))
         warnings = self._take_warnings()
         level = DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK
-        self._publish(level, warnings or "ok", values)
+        self._publish(level, warnings or (_ENDED.format(**values) if self._ended else "ok"), values)
         # Reports come once a period, give or take a little.
         if config.log_period_s and now_s + PERIOD_S / 2 > self._line_s + config.log_period_s:
             self._line_s = now_s
             if values["events_per_s"]:
                 self._node.get_logger().info(_LOG_LINE.format(**values))
+
+    def _check(self, config: Config, inputs: Inputs, pipeline: Pipeline, now_s: float) -> None:
+        for text in (*pipeline.warnings, *inputs.motion.warnings):
+            self.warn(text)
+        if now_s > self._listening_s + _SILENCE_S:
+            for text in _silences(config, inputs, now_s):
+                self.warn(text)
+        for text in set(inputs.motion.assumptions) - self._assumptions:
+            self._assumptions.add(text)
+            self._node.get_logger().info(text)
 
     def _rates(self, inputs: Inputs, pipeline: Pipeline, now_s: float) -> dict[str, Any]:
         totals = {"events": pipeline.counts.events, "packets": inputs.events.received}
@@ -121,6 +141,8 @@ class Diagnostics:
             "linear_source": pipeline.sources.get("linear") or "none",
             "angular_source": pipeline.sources.get("angular") or "none",
             "mount": inputs.motion.mount_origin,
+            "assumed_axes": "; ".join(inputs.motion.assumptions) or "none",
+            "calibrated": pipeline.camera.calibrated,
             "clock_offset_ms": pipeline.clock_offset_ns * 1e-6,
             "clock_drift_ppm": pipeline.clock_drift_ppm,
             "device": pipeline.device,
@@ -146,11 +168,18 @@ class Diagnostics:
         self._publisher.publish(DiagnosticArray(header=header, status=[status]))
 
 
+def _is_idle(inputs: Inputs, pipeline: Pipeline, values: dict[str, Any], now_s: float) -> bool:
+    quiet = now_s > inputs.events.last_heard_s + _SETTLED_S
+    return quiet and not (pipeline.ready or values["flow_per_s"] or values["events_per_s"])
+
+
 def _silences(config: Config, inputs: Inputs, now_s: float) -> Iterator[str]:
     """A warning for each silent topic that the user seems to count on."""
     expected = [t for t in inputs.velocities if t.is_remapped or t.published_types or t.received]
-    if not expected:
+    if not (expected or inputs.is_replay):
         expected = [topic for topic in inputs.velocities if topic.name in ("imu", "odom")]
+    if config.autopilot != "none":  # Its flow must not rest on its own estimate.
+        expected = [topic for topic in expected if topic.name not in ("odom", "twist", "pose")]
     for topic in [inputs.events, *([] if config.prior == "none" else expected)]:
         if now_s > topic.last_heard_s + _SILENCE_S:
             yield f"silent {topic.name}: {topic.why_silent()}"

@@ -13,7 +13,7 @@ from opcm_ros.simulation.synthetic import SyntheticFlight
 
 class _FlightRecording:
     calibrated, has_scans = True, False
-    imu_source, velocity_source = "imu", "odom"
+    imu_source, velocity_source, range_source = "imu", "odom", ""
 
     def __init__(self, flight: SyntheticFlight, config: Config) -> None:
         self._items = list(flight)
@@ -24,6 +24,8 @@ class _FlightRecording:
 
     def __iter__(self) -> Iterator[Events | Twist]:
         return iter(self._items)
+
+    with_readings = __iter__
 
     def events(self) -> Iterator[Events]:
         return (item for item in self._items if isinstance(item, Events))

@@ -1,4 +1,4 @@
-"""What the three launch files share.
+"""What the launch files share.
 
 `ros2 launch` imports this under the system's Python, where JAX and the rest may be missing.
 """
@@ -13,16 +13,24 @@ from typing import Any
 
 from ament_index_python.packages import get_package_share_path
 from launch import LaunchContext, LaunchDescription
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction, Shutdown
 from launch.conditions import evaluate_condition_expression
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import ExecutableInPackage
 
-INPUTS = ("events", "imu", "odom", "twist", "pose", "points", "camera_info")
-_SETTINGS = ("preset", "calibration", "mount", "prior", "realtime")
+INPUTS = ("events", "imu", "odom", "twist", "pose", "points", "range", "camera_info")
+_SETTINGS = (
+    *("preset", "calibration", "mount", "imu_axes", "twist_frame"),
+    *("prior", "realtime", "image_stride", "autopilot"),
+)
 """Parameters of the node that are launch arguments too."""
+_AUTOPILOT_TOPICS = {
+    "px4": "/fmu/in/sensor_optical_flow",
+    "px4_mavros": "/mavros/px4flow/raw/send",
+    "ardupilot_mavros": "/mavros/optical_flow/raw/send",
+}
 _ARGUMENTS = {
     "recording": ("", "File or folder to play. With none, the synthetic flight plays in a loop."),
     "loop": ("false", "Play the recording again and again."),
@@ -30,8 +38,9 @@ _ARGUMENTS = {
     "rviz": ("false", "Open RViz with the outputs laid out."),
     "params_file": ("", "A ROS parameter file with further settings for the node."),
     "use_sim_time": ("false", "Take ROS time from /clock."),
+    "autopilot_flow": ("", "Where the autopilot takes flow, if not on its usual topic."),
     **{name: ("", f"The node's {name} parameter.") for name in _SETTINGS},
-    **{name: ("", f"Topic for the node's {name} input, when not playing.") for name in INPUTS},
+    **{name: ("", f"Topic for the node's {name} input, or none.") for name in INPUTS},
 }
 
 
@@ -39,6 +48,7 @@ def describe(
     preset: str,
     sensor_topics: Mapping[str, str],
     driver: Node | None = None,
+    caveat: str = "",
 ) -> LaunchDescription:
     """The node, with the player or listening, and RViz if asked for.
 
@@ -47,6 +57,7 @@ def describe(
         sensor_topics: The sensors' own topics, by input. The player and the bags of
             `opcm convert` use the inputs' names instead, and carry their calibration.
         driver: A live camera's, started if asked for. Such a launch plays only a recording.
+        caveat: What to say of the data set, unless the synthetic flight plays in its place.
     """
     arguments = _ARGUMENTS | {"play": ("" if driver else "true", "If false, only listen.")}
     if driver:
@@ -55,12 +66,16 @@ def describe(
         DeclareLaunchArgument(name, default_value=default, description=text)
         for name, (default, text) in arguments.items()
     ]
-    start = OpaqueFunction(function=_start, args=[preset, sensor_topics, driver])
+    start = OpaqueFunction(function=_start, args=[preset, sensor_topics, driver, caveat])
     return LaunchDescription([*declarations, start])
 
 
 def _start(
-    context: LaunchContext, preset: str, sensor_topics: Mapping[str, str], driver: Node | None
+    context: LaunchContext,
+    preset: str,
+    sensor_topics: Mapping[str, str],
+    driver: Node | None,
+    caveat: str,
 ) -> list[Any]:
     def is_set(name: str) -> bool:
         return evaluate_condition_expression(context, [LaunchConfiguration(name)])
@@ -87,9 +102,15 @@ def _start(
     topics = {}
     if not playing:
         topics = dict(sensor_topics) if driver or "calibration" in given else {}
-        if given.keys() & {"twist", "points"}:
-            topics.pop("odom", None)  # The user has named another source in its place.
+        # The user has named another source in its place, or flies without one.
+        if given.keys() & {"twist", "points"} or given.get("autopilot", "none") != "none":
+            topics.pop("odom", None)
         topics |= {name: given[name] for name in INPUTS if name in given}
+        topics = {name: topic for name, topic in topics.items() if topic != "none"}
+    # Only a live camera's flow goes to an autopilot unasked, and never a recording's.
+    usual = _AUTOPILOT_TOPICS.get(given.get("autopilot", "")) if driver and not playing else None
+    if to_autopilot := given.get("autopilot_flow", usual):
+        topics["~/autopilot_flow"] = to_autopilot
     actions = [
         Node(
             package="opcm_ros",
@@ -101,6 +122,8 @@ def _start(
             on_exit=_stop_if_failed,
         )
     ]
+    if caveat and (recording or not playing):
+        actions.insert(0, LogInfo(msg=caveat))
     if playing:
         options = [f"--rate={given['rate']}", *(["--loop"] * (is_set("loop") or not recording))]
         actions.append(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _USAGE = """usage: opcm_node [--ros-args [-p NAME:=VALUE]... [-r INPUT:=TOPIC]... [--params-file F]]
 
-Publishes dense optical flow from the topics events, imu, odom, twist, pose and points.
+Publishes dense optical flow from the topics events, imu, odom, twist, pose, points and range.
 docs/node.md lists its topics and parameters."""
 
 

@@ -13,6 +13,7 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable
+from typing import TypeVar
 
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
@@ -21,8 +22,7 @@ from std_srvs.srv import Trigger
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.types import Events
-from opcm_ros.formats.calibration import load_calibration
-from opcm_ros.formats.recordings.contents import stated_size
+from opcm_ros.ros.camera_source import CameraSource
 from opcm_ros.ros.diagnostics import PERIOD_S, Diagnostics
 from opcm_ros.ros.inputs import Inputs
 from opcm_ros.ros.outputs import Outputs
@@ -36,8 +36,8 @@ _BURST_S = 0.005
 """The solver lets this much reading go first: a packet's velocity may be just behind it."""
 _IDLE_S = 1.0
 """After this long without input, windows no longer wait for their velocity."""
-_PATIENCE_S = 10.0
-"""For a calibration, before a warning: a player may still be opening its recording."""
+
+_Found = TypeVar("_Found")
 
 
 class FlowNode:
@@ -48,12 +48,10 @@ class FlowNode:
         """Why the node stopped by itself."""
         self._node, self._stopping = node, stopping
         self._config = config = declare_config(node)
-        self._camera: Camera | None = None
-        if config.calibration:
-            self._camera = load_calibration(config.calibration, config.camera, stated_size(config))
         self._pipeline: Pipeline | None = None
         self._diagnostics = Diagnostics(node)
         self._inputs = Inputs(node, config, self._diagnostics.warn)
+        self._cameras = CameraSource(config, self._inputs, self._diagnostics.warn)
         self._outputs = Outputs(node, config.realtime)
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=2000)
         """The last event's time and the time of arrival, of recent packets."""
@@ -83,43 +81,46 @@ class FlowNode:
         self._threads[-1].start()
 
     def _read(self) -> None:
-        camera = self._camera or self._wait_for_camera()
-        if camera is None:
-            return
-        self._start(lambda: self._solve_when_ready(self._build_pipeline(camera)))
-        while (pipeline := self._pipeline) is None:
+        if not self._config.calibration:
+            self._node.get_logger().info(
+                f"waiting for {self._inputs.camera_info.resolved} or events"
+            )
+        camera = self._await(self._cameras.first)
+        while camera and (pipeline := self._prepare(camera)):
+            try:
+                camera = self._listen(pipeline)
+            finally:
+                self._pipeline = None
+                pipeline.close()
+
+    def _await(self, find: Callable[[], _Found | None]) -> _Found | None:
+        while (found := find()) is None:
             self._hold_input()
             if self._stopping.wait(_IDLE_POLL_S):
-                return
-        heard_s = graph_s = 0.0
-        try:
-            while not self._stopping.is_set():
-                now_s = time.monotonic()
-                if now_s > graph_s + _GRAPH_PERIOD_S:
-                    self._inputs.follow_publishers(lossless=not self._config.realtime)
-                    graph_s = now_s
-                if self._feed(pipeline):
-                    heard_s = time.monotonic()
-                elif heard_s and now_s > heard_s + _IDLE_S:
-                    pipeline.finish()
-                    self._has_input.set()
-                    heard_s = 0.0
-                time.sleep(_POLL_S if heard_s else _IDLE_POLL_S)
-        finally:
-            pipeline.close()
+                break
+        return found
 
-    def _wait_for_camera(self) -> Camera | None:
-        self._node.get_logger().info(f"waiting for {self._inputs.camera_info.resolved}")
-        started_s = time.monotonic()
-        while not self._stopping.wait(_IDLE_POLL_S):
-            self._hold_input()
-            if camera := self._inputs.read_camera():
-                return camera
-            if time.monotonic() > started_s + _PATIENCE_S:
-                self._diagnostics.warn(
-                    "no calibration: set the calibration parameter to a file, or publish it; "
-                    + self._inputs.camera_info.why_silent()
-                )
+    def _prepare(self, camera: Camera) -> Pipeline | None:
+        self._start(lambda: self._solve_when_ready(self._build_pipeline(camera)))
+        return self._await(lambda: self._pipeline)
+
+    def _listen(self, pipeline: Pipeline) -> Camera | None:
+        """Feed the pipeline until the node stops, or a calibration comes to replace a guess."""
+        heard_s = graph_s = 0.0
+        while not self._stopping.is_set():
+            now_s = time.monotonic()
+            if now_s > graph_s + _GRAPH_PERIOD_S:
+                self._inputs.follow_publishers(lossless=not self._config.realtime)
+                graph_s = now_s
+                if not pipeline.camera.calibrated and (camera := self._cameras.calibrated()):
+                    return camera
+            if self._feed(pipeline):
+                heard_s = time.monotonic()
+            elif heard_s and now_s > heard_s + _IDLE_S:
+                pipeline.finish()
+                self._has_input.set()
+                heard_s = 0.0
+            time.sleep(_POLL_S if heard_s else _IDLE_POLL_S)
         return None
 
     def _hold_input(self) -> None:
@@ -159,7 +160,7 @@ class FlowNode:
         return fed
 
     def _solve_when_ready(self, pipeline: Pipeline) -> None:
-        while not self._stopping.is_set():
+        while pipeline is self._pipeline and not self._stopping.is_set():
             if self._has_input.wait(0.1):
                 self._has_input.clear()
                 self._solve(pipeline)
@@ -169,7 +170,7 @@ class FlowNode:
             try:
                 while not self._stopping.is_set() and (result := pipeline.poll()):
                     self._outputs.publish(result, self._config, pipeline.camera)
-                    self._diagnostics.record(result, self._delay_ms(result.t_end_ns))
+                    self._diagnostics.record(result, self._delay_ms(result.t_end_ns), self._inputs)
             except Exception:
                 # On a vehicle, one window that fails must not end the flow.
                 self._diagnostics.warn(f"failed window: starting afresh\n{traceback.format_exc()}")
@@ -187,14 +188,14 @@ class FlowNode:
 
     def _reconfigure(self, config: Config) -> None:
         self._config = config
-        if self._pipeline:
-            self._pipeline.reconfigure(config)
+        if pipeline := self._pipeline:
+            pipeline.reconfigure(config)
 
     def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        if self._pipeline is None:
+        if (pipeline := self._pipeline) is None:
             response.message = "the node is still starting, and has nothing to forget"
         else:
-            self._pipeline.reset()
+            pipeline.reset()
             response.success, response.message = True, "the next window starts afresh"
         return response
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
 from rclpy.duration import Duration
 from rclpy.node import Node
-from rclpy.qos import HistoryPolicy, QoSProfile
+from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile
+from sensor_msgs.msg import CameraInfo
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.recordings.recording import Recording
-from opcm_ros.formats.recordings.replay import CAMERA_INFO, EVENTS, node_settings
+from opcm_ros.formats.recordings.replay import CAMERA_INFO, EVENTS, node_settings, recording_topics
 from opcm_ros.ros.topics import message_class
 
 Message = tuple[str, str, int, bytes]
@@ -32,34 +33,43 @@ def parameters_for(recording: Recording) -> dict[str, str]:
     }
 
 
+def _name_and_qos(topic: str) -> tuple[str, QoSProfile]:
+    """Inputs lie in the node's namespace. Frames are global, and kept for late subscribers."""
+    if topic == "/tf_static":
+        return topic, QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    return topic.lstrip("/"), QoSProfile(history=HistoryPolicy.KEEP_ALL)
+
+
 class Player:
     """Reliable, and keeps all that is not yet delivered: a node that solves every window holds
     the player back and loses nothing."""
 
-    def __init__(self, node: Node, topics: Mapping[str, str]) -> None:
+    def __init__(self, node: Node, recording: Recording) -> None:
+        topics = recording_topics(recording) | {CAMERA_INFO: "sensor_msgs/msg/CameraInfo"}
         for type_name in topics.values():
             if message_class(type_name) is None:
                 raise InputError(f"cannot publish {type_name}: install {type_name.split('/')[0]}")
-        qos = QoSProfile(history=HistoryPolicy.KEEP_ALL)
         self._publishers = {
-            topic: node.create_publisher(message_class(type_name), topic.lstrip("/"), qos)
+            topic: node.create_publisher(message_class(type_name), *_name_and_qos(topic))
             for topic, type_name in topics.items()
         }
+        self._uncalibrated = CameraInfo(width=recording.width, height=recording.height)
 
     def wait_for_node(self, first: Iterable[Message], check: Callable[[], None]) -> None:
         """Return once the events have a subscriber.
 
         Args:
             first: The recording's first messages. A node may need the calibration among them
-                before it subscribes, so that is sent again and again.
+                before it subscribes, so that is sent again and again. Without one, a
+                `camera_info` of zeros tells it not to wait.
             check: Called while waiting; it raises to give up.
         """
-        calibration = [raw for topic, _, _, raw in first if topic == CAMERA_INFO][:1]
+        infos = (raw for topic, _, _, raw in first if topic == CAMERA_INFO)
+        calibration = next(infos, self._uncalibrated)
         unheard_s = time.monotonic()
         while time.monotonic() < unheard_s + _SETTLE_S:
             check()
-            for raw in calibration:
-                self._publishers[CAMERA_INFO].publish(raw)
+            self._publishers[CAMERA_INFO].publish(calibration)
             time.sleep(0.1)
             if not self._publishers[EVENTS].get_subscription_count():
                 unheard_s = time.monotonic()

@@ -11,15 +11,37 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import rclpy
 from rclpy.node import Node
+from rclpy.utilities import get_rmw_implementation_identifier
 
 from opcm_ros.core.errors import InputError
 
-_PROFILE_VARIABLE = "FASTRTPS_DEFAULT_PROFILES_FILE"
-_USERS_CHOICES = (_PROFILE_VARIABLE, "FASTDDS_DEFAULT_PROFILES_FILE", "FASTDDS_BUILTIN_TRANSPORTS")
+
+class Dialect(NamedTuple):
+    """What Fast DDS 3 renamed. Each version rejects a whole profile for a tag of the other's."""
+
+    variable: str
+    default_file: str
+    writer: str
+    heartbeat: str
+
+
+FASTDDS_2 = Dialect(
+    "FASTRTPS_DEFAULT_PROFILES_FILE",
+    "DEFAULT_FASTRTPS_PROFILES.xml",
+    "publisher",
+    "heartbeatPeriod",
+)
+FASTDDS_3 = Dialect(
+    "FASTDDS_DEFAULT_PROFILES_FILE",
+    "DEFAULT_FASTDDS_PROFILES.xml",
+    "data_writer",
+    "heartbeat_period",
+)
+_USERS_CHOICES = (FASTDDS_2.variable, FASTDDS_3.variable, "FASTDDS_BUILTIN_TRANSPORTS")
 _SEGMENT_BYTES = 64 * 2**20
 """Fast DDS's own shared-memory segment, half a megabyte, is smaller than one flow image."""
 _STUCK_S = 20.0
@@ -39,18 +61,27 @@ _PROFILE = """<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profi
     <userTransports><transport_id>memory</transport_id>{network}</userTransports>
     <useBuiltinTransports>false</useBuiltinTransports>
   </rtps></participant>
-  <publisher profile_name="opcm_writer" is_default_profile="true">
+  <{writer} profile_name="opcm_writer" is_default_profile="true">
     <!-- A lost fragment is asked for again at the next heartbeat: by default, after 3 s. -->
-    <times><heartbeatPeriod><sec>0</sec><nanosec>20000000</nanosec></heartbeatPeriod></times>
+    <times><{heartbeat}><sec>0</sec><nanosec>20000000</nanosec></{heartbeat}></times>
     <!-- A player that is held back offers all it has queued again at each heartbeat. -->
     <topic><resourceLimitsQos><max_samples>400</max_samples></resourceLimitsQos></topic>
-  </publisher>
+  </{writer}>
 </profiles>"""
 
 
-def fastdds_profile(environment: Mapping[str, str]) -> str | None:
+def fastdds_dialect() -> Dialect | None:
+    """That of the library which ROS has loaded. None for another DDS."""
+    get_rmw_implementation_identifier()  # Loads it.
+    libraries = Path("/proc/self/maps").read_text("utf-8", "replace")
+    if "/libfastdds.so" in libraries:
+        return FASTDDS_3
+    return FASTDDS_2 if "/libfastrtps.so" in libraries else None
+
+
+def fastdds_profile(environment: Mapping[str, str], dialect: Dialect) -> str | None:
     """The Fast DDS profile to use, or None where the user has configured the transport."""
-    if any(map(environment.get, _USERS_CHOICES)) or Path("DEFAULT_FASTRTPS_PROFILES.xml").exists():
+    if any(map(environment.get, _USERS_CHOICES)) or Path(dialect.default_file).exists():
         return None
     if not os.access("/dev/shm", os.W_OK):
         return None
@@ -58,7 +89,7 @@ def fastdds_profile(environment: Mapping[str, str]) -> str | None:
     segment = min(_SEGMENT_BYTES, shutil.disk_usage("/dev/shm").free // 4)
     # For localhost, ROS adds a restricted network transport; ours would lift the restriction.
     network = "" if _is_local(environment) else "<transport_id>network</transport_id>"
-    return _PROFILE.format(segment=segment, network=network)
+    return _PROFILE.format(segment=segment, network=network, **dialect._asdict())
 
 
 def _is_local(environment: Mapping[str, str]) -> bool:
@@ -120,15 +151,15 @@ def exit_if_stuck(limit_s: float = _STUCK_S) -> Iterator[None]:
 @contextmanager
 def _profile_in_use() -> Iterator[None]:
     """Fast DDS takes a profile only from a file, which it reads as the first node is made."""
-    profile = fastdds_profile(os.environ)
-    if profile is None:
+    dialect = fastdds_dialect()
+    if dialect is None or (profile := fastdds_profile(os.environ, dialect)) is None:
         yield
         return
     with tempfile.NamedTemporaryFile("w", suffix=".xml") as file:
         file.write(profile)
         file.flush()
-        os.environ[_PROFILE_VARIABLE] = file.name
+        os.environ[dialect.variable] = file.name
         try:
             yield
         finally:
-            del os.environ[_PROFILE_VARIABLE]
+            del os.environ[dialect.variable]

@@ -133,6 +133,7 @@ def test_a_topic_may_change_its_type_and_reliability(live, drone):
     for kind, qos, messages in [
         ("event_camera_msgs/msg/EventPacket", BEST_EFFORT, packets),
         ("dvs_msgs/msg/EventArray", 100, arrays),
+        ("dv_ros2_msgs/msg/EventArray", 100, arrays),
     ]:
         live.advertise("events", kind, qos)
         live.connect()

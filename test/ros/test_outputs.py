@@ -21,6 +21,8 @@ ENCODINGS = {
     "orientation/angular": "bgr8",
     "orientation/linear/raw": "32FC2",
     "orientation/angular/raw": "32FC2",
+    "error_bound": "32FC1",
+    "time_to_contact": "32FC1",
     "confidence": "32FC1",
     "depth": "32FC1",
     "moving": "mono8",
@@ -124,6 +126,8 @@ def test_every_output_of_a_window_agrees(live, drone):
     images = {name: image_array(last[name]) for name in IMAGES}
     assert {image.shape[:2] for image in images.values()} == {(260, 346)}
     assert 0 <= images["confidence"].min() < images["confidence"].max() <= 1
+    assert (images["error_bound"] > 0).all()
+    assert not (images["time_to_contact"] <= 0).any()
     assert set(np.unique(images["moving"])) <= {0, 255}
     assert np.median(np.linalg.norm(images["orientation/angular/raw"], axis=-1)) == pytest.approx(1)
     truth = drone.flight.truth(end_ns - drone.window_ns, end_ns).depth
@@ -135,6 +139,25 @@ def test_every_output_of_a_window_agrees(live, drone):
     column, row = np.clip(np.rint(camera.project(x / z, y / z)).T, 0, (345, 259)).astype(int).T
     assert len(z) > 100
     assert np.median(np.abs(z / truth[row, column] - 1)) < 0.2
+
+
+def test_strided_images_are_those_of_the_camera_that_is_published_with_them(live, drone):
+    live.listen("opcm/camera_info", "sensor_msgs/msg/CameraInfo")
+    live.listen("opcm/moving")
+    live.connect()
+    seen = {}
+    for stride in (3, 1):
+        assert live.set("image_stride", stride).successful
+        live.reset()
+        live.send(drone.messages(until_s=0.4), patience_s=1.0)
+        live.report()
+        camera = camera_from_info(live.received["opcm/camera_info"][-1])
+        flow = image_array(live.received["opcm/flow"][-1])
+        mask = image_array(live.received["opcm/moving"][-1])
+        assert flow.shape[:2] == mask.shape == (camera.height, camera.width)
+        seen[stride] = camera.rays, flow / (camera.fx, camera.fy)
+    assert seen[3][0] == pytest.approx(seen[1][0][::3, ::3])
+    assert np.median(np.abs(seen[3][1] - seen[1][1][::3, ::3])) < 0.1 * np.abs(seen[1][1]).mean()
 
 
 def test_diagnostics_and_the_log_tell_rates_solve_time_and_delay_apart(live, drone):

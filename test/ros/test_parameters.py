@@ -127,9 +127,9 @@ def test_a_process_ends_when_it_is_stuck_and_only_then():
     assert "line 5" in done.stderr
 
 
-@pytest.mark.parametrize("moment", ["no calibration", "compiling", "flying"])
+@pytest.mark.parametrize("moment", ["waiting for", "compiling", "flying"])
 def test_ctrl_c_stops_it_cleanly(start, drone, moment):
-    rig = start({} if moment == "no calibration" else drone.settings)
+    rig = start({} if moment == "waiting for" else drone.settings)
     if moment == "flying":
         drone.advertise(rig)
         rig.connect()

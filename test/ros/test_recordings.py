@@ -57,6 +57,13 @@ def test_the_player_and_a_node_that_solves_every_window_give_the_offline_flow(sh
     assert difference_px(rig.flows, expected, 0.032) < 0.01
     assert rig.report()["skipped_windows"] == 0
 
+    rig.until(lambda: "the recording has ended" in rig.statuses[-1].message)
+    for _ in range(3):  # As long as a silence takes to be warned of.
+        rig.report()
+    assert rig.statuses[-1].message.startswith("the recording has ended")
+    assert "silent" not in rig.child.log.partition("the recording has ended")[2]
+    assert rig.child.log.count(f" events in, {len(rig.flows)} windows out, 0 skipped") == 1
+
 
 def test_lidar_scans_give_the_node_its_velocity(shared, start):
     recording = open_recording(shared / "cases/sim-drive")
