@@ -1,4 +1,4 @@
-"""Time and score each back end beside the baselines, and measure the node's delay.
+"""Measure speed, error, start-up, memory and the node's delay, beside the baselines.
 
 Without a recording it runs on the synthetic flight, whose true flow is known. Close other
 programs first: the figures are wall-clock times.
@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from opcm_ros.cli.options import add_recording_or_flight, config_from, progress, recording_from
 from opcm_ros.cli.signals import stop_if_interrupted
+from opcm_ros.cli.starting import camera_of, start_pipeline
 from opcm_ros.core.errors import InputError
 from opcm_ros.ros.main import require_ros
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 _SECONDS = 2.0
 _REFERENCE_WINDOWS = 3
 """Each takes tens of seconds."""
+_LAPS = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,8 +47,8 @@ def run(args: argparse.Namespace) -> int:
 
     source: Recording | SyntheticFlight
     if args.recording:
-        source = recording_from(args, calibrated=True)
-        clip = Clip.load(source, source.camera, source.config, _SECONDS)
+        source = recording_from(args)
+        clip = Clip.load(source, camera_of(source), source.config, _SECONDS)
     else:
         source = SyntheticFlight(duration_s=_SECONDS)
         clip = replace(Clip.load(source, source.camera, config, _SECONDS), truth=source.truth)
@@ -54,15 +57,47 @@ def run(args: argparse.Namespace) -> int:
         f"{clip.config.window_ms:g} ms, {clip.camera.width}x{clip.camera.height}, "
         f"prior {clip.config.prior}, {os.cpu_count()} cores"
     )
-    for name in args.only or _PARTS:
+    start_pipeline(clip.config, clip.camera).close()
+    for name in args.only or [name for name in _PARTS if name != "sizes" or not args.recording]:
         stop_if_interrupted()
         with progress(f"Measuring {name}", None):
-            lines = _PARTS[name](clip, source)
+            lines = _PARTS[name](clip, source, args)
         print("", *lines, sep="\n", flush=True)
     return 0
 
 
-def _methods(clip: Clip, _: object) -> list[str]:
+def _sizes(_clip: Clip, _source: object, args: argparse.Namespace) -> list[str]:
+    from opcm_ros.evaluation.sensors import SENSORS
+
+    titles = "windows", "median ms", "p95 ms", "worst ms", "ratio", "aee px", "start s"
+    lines = [_line("each sensor (simulated)", *titles)]
+    for name, sensor in SENSORS.items():
+        stop_if_interrupted()
+        clip = sensor.clip(config_from(args, sensor.preset))
+        ours, theirs = clip.solve(), clip.match_images()
+        lines += [
+            f"{name}: {clip.events_per_s / 1e6:.2f} million events/s, "
+            f"windows of {clip.config.window_ms:g} ms",
+            _line("  opcm", *_times(ours, ours), _figure(ours.aee), f"{clip.afresh().start_s:.1f}"),
+            _line("  OpenCV DIS", *_times(theirs, ours), _figure(theirs.aee)),
+        ]
+    return lines
+
+
+def _start(clip: Clip, *_: object) -> list[str]:
+    first, later = clip.afresh(compiling=True), clip.afresh()
+    return [
+        f"from a new process to its first flow: {first.start_s:.1f} s the first time, which "
+        f"compiles; {later.start_s:.1f} s later"
+    ]
+
+
+def _memory(clip: Clip, *_: object) -> list[str]:
+    once, looped = clip.afresh(_LAPS).peak_mb[:: _LAPS - 1]
+    return [f"peak memory of a new process: {once:.0f} MB; {looped:.0f} MB at {_LAPS}x the length"]
+
+
+def _methods(clip: Clip, *_: object) -> list[str]:
     tuned = clip.solve(backend="cpu")
     rows = {"tuned CPU": tuned, "plain JAX on the CPU": clip.solve(backend="jax")}
     try:
@@ -84,7 +119,7 @@ def _methods(clip: Clip, _: object) -> list[str]:
     ]
 
 
-def _scaling(clip: Clip, _: object) -> list[str]:
+def _scaling(clip: Clip, *_: object) -> list[str]:
     """Times alone: the events are scattered, so a score would say nothing of the recording."""
     rows = {"as it is": clip.scaled().solve(backend="cpu")}
     for side in (0.5, 2):
@@ -100,7 +135,7 @@ def _scaling(clip: Clip, _: object) -> list[str]:
     return _table("tuned CPU", rows, rows["as it is"], scored=False)
 
 
-def _node(clip: Clip, source: Recording | SyntheticFlight) -> list[str]:
+def _node(clip: Clip, source: Recording | SyntheticFlight, _: object) -> list[str]:
     try:
         require_ros()
     except InputError:
@@ -123,25 +158,32 @@ def _node(clip: Clip, source: Recording | SyntheticFlight) -> list[str]:
 def _table(
     title: str, rows: dict[str, Measurement], usual: Measurement, *, scored: bool = True
 ) -> list[str]:
-    def line(name: str, *cells: object) -> str:
-        return f"{name:28}" + "".join(f"{cell:>10}" for cell in cells[: None if scored else -2])
-
-    return [line(title, "windows", "median ms", "p95 ms", "ratio", "aee px", "fwl")] + [
-        line(
-            name,
-            row.windows,
-            f"{row.median_ms:.2f}",
-            f"{row.p95_ms:.2f}",
-            f"{row.median_ms / usual.median_ms:.1f}",
-            _figure(row.aee),
-            _figure(row.fwl),
-        )
+    shown = slice(None if scored else -2)
+    titles = "windows", "median ms", "p95 ms", "worst ms", "ratio", "aee px", "fwl"
+    return [_line(title, *titles[shown])] + [
+        _line(name, *(*_times(row, usual), _figure(row.aee), _figure(row.fwl))[shown])
         for name, row in rows.items()
     ]
+
+
+def _times(row: Measurement, usual: Measurement) -> list[str]:
+    times = (f"{ms:.2f}" for ms in (row.median_ms, row.p95_ms, row.worst_ms))
+    return [str(row.windows), *times, f"{row.median_ms / usual.median_ms:.1f}"]
+
+
+def _line(name: str, *cells: str) -> str:
+    return f"{name:28}" + "".join(f"{cell:>10}" for cell in cells)
 
 
 def _figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.3f}"
 
 
-_PARTS = {"methods": _methods, "scaling": _scaling, "node": _node}
+_PARTS: dict[str, Callable[..., list[str]]] = {
+    "sizes": _sizes,
+    "methods": _methods,
+    "scaling": _scaling,
+    "start": _start,
+    "memory": _memory,
+    "node": _node,
+}

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from statistics import median
 
 import numpy as np
 
@@ -15,9 +18,13 @@ from opcm_ros.core.types import Events, events_between
 from opcm_ros.core.view import View
 from opcm_ros.evaluation.metrics import endpoint_error, flow_warp_loss
 from opcm_ros.evaluation.peers import DisFlow
+from opcm_ros.evaluation.process import Cost, run_afresh
 from opcm_ros.simulation.synthetic import Truth
 from opcm_ros.stream.pipeline import Item, Pipeline
 from opcm_ros.stream.schedule import Span
+
+_Run = tuple[Span, np.ndarray, float]
+"""A window, its flow, and the milliseconds that it took."""
 
 _SCALED_S = 0.8
 _LEAD_IN = 4
@@ -29,6 +36,7 @@ class Measurement:
     windows: int
     median_ms: float
     p95_ms: float
+    worst_ms: float
     aee: float | None
     """Mean endpoint error in pixels over a window, at pixels with an event; None without truth."""
     fwl: float | None
@@ -46,11 +54,13 @@ class Clip:
     events: Events
     spans: list[Span]
     truth: Callable[[int, int], Truth] | None = None
+    scored_every: int = 1
+    """Of so many windows, one is scored. All are timed."""
 
     @staticmethod
     def load(source: Iterable[Item], camera: Camera, config: Config, seconds: float) -> Clip:
         window_ns, items, first_ns = round(config.window_ms * 1e6), [], None
-        for item in source:
+        for item in getattr(source, "with_readings", source.__iter__)():
             items.append(item)
             if isinstance(item, Events) and len(item):
                 first_ns = int(item.t_ns[0]) if first_ns is None else first_ns
@@ -66,26 +76,41 @@ class Clip:
             raise InputError("the recording holds no whole window: use a longer one")
         return Clip(camera, config, items, events, spans[min(_LEAD_IN, len(spans) // 4) :])
 
+    @property
+    def events_per_s(self) -> float:
+        return len(self.events) * 1e9 / int(self.events.t_ns[-1] - self.events.t_ns[0])
+
     def solve(self, most: int | None = None, **settings: object) -> Measurement:
         """Run the pipeline over the first `most` windows, with some settings changed."""
-        pipeline = Pipeline(replace(self.config, **settings), self.camera)  # type: ignore[arg-type]
-        # Scored afterwards: work in between would cool the caches as no flight does.
-        runs = [
-            ((r.t_start_ns, r.t_end_ns), r.flow, r.solve_ms, r.stage_ms)
-            for r in pipeline.run(self.items, self.spans[:most])
-        ]
-        pipeline.close()
-        measured = self._summarise([run[:3] for run in runs])
-        stages = {name: float(np.median([run[3][name] for run in runs])) for name in runs[0][3]}
-        return replace(measured, stage_ms=stages)
+        config, stages = replace(self.config, **settings), defaultdict(list)  # type: ignore[arg-type]
+
+        def runs(pipeline: Pipeline) -> Iterator[_Run]:
+            for result in pipeline.run(self.items, self.spans[:most]):
+                for name, ms in result.stage_ms.items():
+                    stages[name].append(ms)
+                yield (result.t_start_ns, result.t_end_ns), result.flow, result.solve_ms
+
+        with closing(Pipeline(config, self.camera)) as pipeline:
+            measured = self._summarise(runs(pipeline))
+        # A stage that only some windows have takes no time in the others.
+        padded = {name: ms + [0] * (measured.windows - len(ms)) for name, ms in stages.items()}
+        return replace(measured, stage_ms={name: median(ms) for name, ms in padded.items()})
 
     def match_images(self) -> Measurement:
         """OpenCV's DIS flow, making its images included."""
-        peer, runs = DisFlow(View(self.camera, self.config.rectify), self.events), []
-        for span in self.spans:
+        peer = DisFlow(View(self.camera, self.config.rectify), self.events)
+
+        def run(span: Span) -> _Run:
             began = time.perf_counter()
-            runs.append((span, peer.flow(*span), (time.perf_counter() - began) * 1e3))
-        return self._summarise(runs)
+            return span, peer.flow(*span), (time.perf_counter() - began) * 1e3
+
+        return self._summarise(map(run, self.spans))
+
+    def afresh(self, laps: int = 0, compiling: bool = False) -> Cost:
+        """Start a new process on it, with the arguments of `run_afresh`."""
+        enough_s = _LEAD_IN * self.config.window_ms / 1000
+        clip = self if laps else Clip.load(self.items, self.camera, self.config, enough_s)
+        return run_afresh(self.config, self.camera, clip.items, laps, compiling)
 
     def score(self, flows: Mapping[Span, np.ndarray]) -> tuple[float | None, float | None]:
         """The mean error and flow warp loss of flows in px/s."""
@@ -133,10 +158,15 @@ class Clip:
 
         return Clip.load(map(scatter, self.items), camera, config, _SCALED_S)
 
-    def _summarise(self, runs: list[tuple[Span, np.ndarray, float]]) -> Measurement:
-        median_ms, p95_ms = np.percentile([ms for _, _, ms in runs], (50, 95)).tolist()
-        scores = self.score({span: flow for span, flow, _ in runs})
-        return Measurement(len(runs), median_ms, p95_ms, *scores)
+    def _summarise(self, runs: Iterable[_Run]) -> Measurement:
+        times_ms, flows = [], {}
+        for number, (span, flow, ms) in enumerate(runs):
+            times_ms.append(ms)
+            if number % self.scored_every == self.scored_every // 2:
+                flows[span] = flow
+        median_ms, p95_ms, worst_ms = np.percentile(times_ms, (50, 95, 100)).tolist()
+        # Scored afterwards: work in between would cool the caches as no flight does.
+        return Measurement(len(times_ms), median_ms, p95_ms, worst_ms, *self.score(flows))
 
 
 def _mean(values: list[float]) -> float | None:

@@ -33,7 +33,7 @@ _RANGE_MS, _RANGE_NOISE = 50, 0.015
 _GRAVITY = np.array([0, 0, 9.80665])
 _DAVIS346 = (346, 260)
 
-SHOWPIECE: dict[str, Any] = {"seed": 7, "speed": 1.3, "mover": True}
+SHOWPIECE: dict[str, Any] = {"seed": 31, "speed": 1.3, "mover": True}
 """The flight of the demo and of the README's picture: it flies ahead, and a box crosses."""
 
 
