@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from opcm_ros.cli.options import add_recording_or_flight, config_from, progress, recording_from
 from opcm_ros.cli.signals import stop_if_interrupted
-from opcm_ros.cli.starting import camera_of, start_pipeline
+from opcm_ros.cli.starting import start_pipeline
 from opcm_ros.core.errors import InputError
 from opcm_ros.ros.main import require_ros
 
@@ -47,8 +47,8 @@ def run(args: argparse.Namespace) -> int:
 
     source: Recording | SyntheticFlight
     if args.recording:
-        source = recording_from(args)
-        clip = Clip.load(source, camera_of(source), source.config, _SECONDS)
+        source = recording_from(args, calibrated=True)
+        clip = Clip.load(source, source.camera, source.config, _SECONDS)
     else:
         source = SyntheticFlight(duration_s=_SECONDS)
         clip = replace(Clip.load(source, source.camera, config, _SECONDS), truth=source.truth)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from opcm_ros.cli import options
-from opcm_ros.cli.starting import camera_of, start_pipeline
+from opcm_ros.cli.starting import start_pipeline
 
 if TYPE_CHECKING:
     from opcm_ros.formats.recordings.recording import Recording
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    recording = options.recording_from(args)
+    recording = options.recording_from(args, calibrated=not args.flow)
     with options.later_notes(recording):
         report = _evaluate(recording, args)
     for warning in report["warnings"]:
@@ -78,8 +78,7 @@ def _evaluate(recording: Recording, args: argparse.Namespace) -> dict[str, Any]:
             posed = velocity != "none" and bool(recording.velocity_source)
         else:
             config = settings_for(recording.config, protocol, args.dt)
-            camera = recording.camera if config.rectify else camera_of(recording)
-            pipeline = stack.enter_context(closing(start_pipeline(config, camera)))
+            pipeline = stack.enter_context(closing(start_pipeline(config, recording.camera)))
             flows = solved_flow(pipeline, recording, protocol, priors)
             rectified, prior = recording.config.rectify, recording.config.prior
             velocity, posed = _velocity_in_words(recording), bool(recording.velocity_source)

@@ -10,7 +10,7 @@ from statistics import median
 from typing import TYPE_CHECKING
 
 from opcm_ros.cli import options
-from opcm_ros.cli.starting import camera_of, start_pipeline
+from opcm_ros.cli.starting import start_pipeline
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.results.disk import DiskError, in_words
@@ -67,8 +67,8 @@ def run(args: argparse.Namespace) -> int:
     _outputs(args, options.config_from(args))  # Refused before the recording is opened.
     windows = read_windows(args.windows) if args.windows else None
     check_windows(windows or [])
-    recording = options.recording_from(args)
-    camera, outputs = camera_of(recording), _outputs(args, recording.config)
+    recording = options.recording_from(args, calibrated=True)
+    outputs = _outputs(args, recording.config)
     _check_apart([args.out, args.flo, args.video], [args.windows, *recording.files.values()])
     first_ns, last_ns = _range_ns(recording, windows)
     _announce_sizes(outputs, recording, len(windows or ()))
@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
     try:
         with (
             options.later_notes(recording),
-            closing(start_pipeline(recording.config, camera)) as pipeline,
+            closing(start_pipeline(recording.config, recording.camera)) as pipeline,
             options.progress("Solving", last_ns - first_ns) as advance_to,
             Outputs(outputs) as together,
         ):

@@ -1,4 +1,4 @@
-"""Before the first window: the camera to solve with, and a bar while the solver compiles."""
+"""Make a command's pipeline, with a bar while it compiles."""
 
 from __future__ import annotations
 
@@ -12,23 +12,7 @@ from opcm_ros.cli.signals import stop_if_interrupted
 if TYPE_CHECKING:
     from opcm_ros.core.camera import Camera
     from opcm_ros.core.config import Config
-    from opcm_ros.formats.recordings.recording import Recording
     from opcm_ros.stream.pipeline import Pipeline
-
-_NO_CALIBRATION = (
-    "no calibration: the lens is guessed, so there is flow but nothing in metres. One given with "
-    "--calibration FILE adds depth and velocity, and lets a gyro or odometry guide the flow fully"
-)
-
-
-def camera_of(recording: Recording) -> Camera:
-    """The recording's calibration, or a guess and a note of what that costs."""
-    from opcm_ros.core.camera import Camera
-
-    if recording.calibrated:
-        return recording.camera
-    options.say(_NO_CALIBRATION)
-    return Camera.guess(recording.width, recording.height)
 
 
 def start_pipeline(config: Config, camera: Camera) -> Pipeline:

@@ -133,10 +133,11 @@ def test_a_run_too_large_for_the_disk_is_refused_but_a_jump_of_the_clock_is_not(
 ):
     events, usage = dots(tmp_path / "events.txt", [0, 50_000]), shutil.disk_usage(tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=3_000_000))
-    assert flow(events, "--out", tmp_path / "f.h5") == 2
+    arguments = (events, "--set", "text_time_unit=s", "--out", tmp_path / "f.h5")
+    assert flow(*arguments) == 2
     assert "has 3.0 MB free" in capsys.readouterr().err
     assert not (tmp_path / "f.h5").exists()
-    assert flow(events, "--out", tmp_path / "f.h5", "--maps", "none") == 0
+    assert flow(*arguments, "--maps", "none") == 0
     assert "will take about 2.4 MB" in capsys.readouterr().err
 
 

@@ -7,16 +7,19 @@ import zipfile
 from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
 
 from opcm_ros.core.config import Config
-from opcm_ros.core.result import FlowResult
 from opcm_ros.formats.files import check_output, draft_of
 from opcm_ros.formats.results.disk import writing
 from opcm_ros.formats.results.flow_file import FlowWriter
 from opcm_ros.formats.results.output import Size
+
+if TYPE_CHECKING:
+    from opcm_ros.core.result import FlowResult
 
 
 class ArrayWriter:

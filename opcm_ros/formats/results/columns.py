@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float32
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.result import FlowResult
+
+if TYPE_CHECKING:
+    from opcm_ros.core.result import FlowResult
 
 MAPS: dict[str, type[np.generic]] = {
     "confidence": np.float32,

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -15,11 +15,13 @@ from jaxtyping import Float32
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.result import FlowResult
 from opcm_ros.formats.files import check_output, draft_of, open_hdf5
 from opcm_ros.formats.results.columns import MAPS, ROUNDING, choose_maps, rounded, row_of
 from opcm_ros.formats.results.disk import check_room, writing
 from opcm_ros.formats.results.output import Size
+
+if TYPE_CHECKING:
+    from opcm_ros.core.result import FlowResult
 
 FORMAT_VERSION = 1
 _PACKED_BYTES_A_PIXEL = (0.1, 4.0)

@@ -6,14 +6,17 @@ import re
 import struct
 from decimal import Decimal
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.result import FlowResult
 from opcm_ros.formats.files import check_folder, draft_of
 from opcm_ros.formats.results.disk import writing
 from opcm_ros.formats.results.output import Size
+
+if TYPE_CHECKING:
+    from opcm_ros.core.result import FlowResult
 
 _TIMES = "flo_times.txt"
 _OURS = re.compile(rf"\d{{6,}}\.flo|{re.escape(_TIMES)}")

@@ -6,11 +6,13 @@ import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.result import FlowResult
 from opcm_ros.formats.results.disk import DiskError, disk_of, in_words
+
+if TYPE_CHECKING:
+    from opcm_ros.core.result import FlowResult
 
 
 class Size(NamedTuple):
