@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -12,7 +14,7 @@ from opcm_ros.cli.options import say
 from opcm_ros.cli.signals import Interrupted, interruptible
 from opcm_ros.core.errors import InputError
 
-COMMANDS = ("demo", "flow", "info", "eval", "bench", "play", "convert")
+COMMANDS = ("demo", "flow", "info", "eval", "bench", "play", "convert", "doctor")
 BAD_INPUT = 2
 
 
@@ -30,6 +32,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # Imports make a million objects that are never garbage. Searching them, as the collector
+    # does again and again at the start and once more at the exit, is a sixth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     args = build_parser().parse_args(argv)
     try:
         with interruptible():
