@@ -145,6 +145,7 @@ class Diagnostics:
             "calibrated": pipeline.camera.calibrated,
             "clock_offset_ms": pipeline.clock_offset_ns * 1e-6,
             "clock_drift_ppm": pipeline.clock_drift_ppm,
+            **{f"{name}_offset_ms": ns * 1e-6 for name, ns in pipeline.source_offsets_ns.items()},
             "device": pipeline.device,
         }
 

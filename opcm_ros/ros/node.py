@@ -22,6 +22,7 @@ from std_srvs.srv import Trigger
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.types import Events
+from opcm_ros.ros.autopilot import AutopilotOutput
 from opcm_ros.ros.camera_source import CameraSource
 from opcm_ros.ros.diagnostics import PERIOD_S, Diagnostics
 from opcm_ros.ros.inputs import Inputs
@@ -52,6 +53,7 @@ class FlowNode:
         self._diagnostics = Diagnostics(node)
         self._inputs = Inputs(node, config, self._diagnostics.warn)
         self._cameras = CameraSource(config, self._inputs, self._diagnostics.warn)
+        self._autopilot = AutopilotOutput(node, config, self._diagnostics.warn)
         self._outputs = Outputs(node, config.realtime)
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=2000)
         """The last event's time and the time of arrival, of recent packets."""
@@ -169,6 +171,7 @@ class FlowNode:
         with self._solving:
             try:
                 while not self._stopping.is_set() and (result := pipeline.poll()):
+                    self._autopilot.publish(result, pipeline.camera, self._inputs.motion.mount)
                     self._outputs.publish(result, self._config, pipeline.camera)
                     self._diagnostics.record(result, self._delay_ms(result.t_end_ns), self._inputs)
             except Exception:

@@ -16,6 +16,7 @@ from opcm_ros.core.result import FlowResult
 from opcm_ros.formats.recordings.replay import camera_info_fields
 from opcm_ros.pictures.colors import counts_to_gray, flow_to_color
 from opcm_ros.ros.messages import cloud_message, image_message, load_bridge, make_header
+from opcm_ros.ros.twist import TwistOutput
 
 _DEPTH = 10
 """Reliable, as a subscriber with default QoS requires. Only the last few messages are kept for
@@ -59,11 +60,13 @@ class Outputs:
     def __init__(self, node: Node, realtime: bool) -> None:
         depth = _DEPTH if realtime else _BACKLOG_DEPTH
         self._images = {name: node.create_publisher(Image, f"~/{name}", depth) for name in IMAGES}
+        self._twist = TwistOutput(node, depth)
         self._points = node.create_publisher(PointCloud2, "~/points", depth)
         self._info = node.create_publisher(CameraInfo, "~/camera_info", depth)
         load_bridge()  # Now, and not while the first window waits.
 
     def publish(self, result: FlowResult, config: Config, camera: Camera) -> None:
+        self._twist.publish(result, config)
         header = make_header(result.stamp_ns, config.frame_id)
         for name, publisher in self._images.items():
             source, draw = IMAGES[name]

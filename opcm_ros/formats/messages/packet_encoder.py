@@ -78,7 +78,10 @@ class PacketEncoder:
         # A decoder must see the clock run over, even when no event falls near the wrap.
         before = np.repeat(np.arange(len(t_us)), 2 * np.maximum(steps, 0))
         run_over = np.resize([0x8FFF, 0x8000], len(before))
-        return np.insert(words, 4 * before, run_over).astype("<u2").tobytes()
+        # Like a sensor, leave out the times and rows that the event before has set.
+        news = [np.diff(part, prepend=-1) != 0 for part in (t_us >> 12, t_us, events.y.astype(int))]
+        kept = np.insert(np.column_stack([*news, np.ones(len(t_us), bool)]), 4 * before, True)
+        return np.insert(words, 4 * before, run_over)[kept].astype("<u2").tobytes()
 
 
 def _mono(events: Events, time_base: int) -> bytes:
