@@ -19,10 +19,8 @@ from opcm_ros.stream.ground import shows_structure
 from opcm_ros.stream.readings import WindowReadings
 from opcm_ros.stream.scale import ScaleTracker
 
-_CALM_RAD_S = 0.1
-"""A gyro that reads no more than a large bias does no harm under a wrong focal length."""
-_CALM_AGAIN_NS = 1_000_000_000
-"""How long after a turn that holds again. Each change of prior costs the solver a cold start."""
+_GYRO_VARIANCE = 0.04**2
+"""Of a gyro whose bias is not known, in (rad/s)²."""
 
 
 class CalibratedEstimation:
@@ -50,7 +48,7 @@ class CalibratedEstimation:
 
 
 class GuessedEstimation:
-    """For a guessed camera. While that turns, its gyro serves only to fit the focal length."""
+    """For a guessed camera, whose lens it fits to the gyro. It gives nothing in metres."""
 
     def __init__(self, config: Config, guess: Camera) -> None:
         # Results keep their pixels, whatever the lens turns out to be.
@@ -62,39 +60,25 @@ class GuessedEstimation:
         """The next window starts cold. If `wholly`, the lens is forgotten too."""
         if wholly:
             self.camera, self.estimator = self._first
-            self._fit: FocalFit | None = FocalFit(self.camera)
+            self._fit = FocalFit(self.camera)
             self._next: Future[tuple[Camera, Estimator]] | None = None
-        self._turned_ns: int | None = None
         self.estimator.reset()
 
     def estimate(self, window: Window, readings: WindowReadings | None, live: bool) -> FlowResult:
         notes = []
         if self._next is not None and (self._next.done() or not live):
-            (self.camera, self.estimator), self._fit, self._next = self._next.result(), None, None
+            built, self._next = self._next, None
+            self.camera, self.estimator = built.result()
             notes.append(f"focal_length: fitted to the gyro as {self.camera.fx:.0f} px")
-        held_back = self._fit is not None and self._turns(window)
-        given = replace(window, angular=None) if held_back else window
-        result = self.estimator.estimate(given)
-        if held_back:
-            if self._fit and not self._next and shows_structure(result):
-                self._prepare(self._fit.add(window, result.flow))
-            notes.append("focal_length: the gyro is held back until that is fitted")
-        if given.angular is None:
-            result = _without_angular(result)
+        result = self.estimator.estimate(window)
+        fitting = self._config.prior != "none" and self._next is None and shows_structure(result)
+        if fitting and window.angular is not None and (lens := self._fit.add(window, result.flow)):
+            self._prepare(lens)
+        result = _with_gyros_turn(result, window)
         return replace(result, notes=(*result.notes, *notes))._scaled(Scale())
 
-    def _turns(self, window: Window) -> bool:
-        angular = window.mean_velocity("angular", window.start_phase)
-        if angular is None or self._config.prior == "none":
-            return False
-        if np.hypot(angular[0], angular[1]) > _CALM_RAD_S:
-            self._turned_ns = window.t_end_ns
-        return self._turned_ns is not None and window.t_end_ns - self._turned_ns < _CALM_AGAIN_NS
-
-    def _prepare(self, camera: Camera | None) -> None:
+    def _prepare(self, camera: Camera) -> None:
         """On a thread of its own, since JAX may compile for a minute. Windows go on meanwhile."""
-        if camera is None:
-            return
         future = self._next = Future()
 
         def build() -> None:
@@ -106,10 +90,13 @@ class GuessedEstimation:
         threading.Thread(target=build, name="fitted lens").start()
 
 
-def _without_angular(result: FlowResult) -> FlowResult:
-    """From events alone, a turn is only as right as the focal length."""
-    unknown, maps = Motion(), result._maps
-    motion = replace(
-        result._motion, angular=unknown.angular, angular_variance=unknown.angular_variance
-    )
+def _with_gyros_turn(result: FlowResult, window: Window) -> FlowResult:
+    """What the events say of a turn is only as right as the focal length, unless it is none."""
+    if result._motion.still:
+        return result
+    turn, gyro = Motion(), window.mean_velocity("angular", window.start_phase)
+    if gyro is not None and result.prior != "none":
+        turn = Motion(gyro.astype(np.float64), np.full(3, _GYRO_VARIANCE))
+    motion = replace(result._motion, angular=turn.angular, angular_variance=turn.angular_variance)
+    maps = result._maps
     return replace(result, _maps=replace(maps, solution=replace(maps.solution, motion=motion)))

@@ -4,7 +4,8 @@ For a small bend k of the lens, a turn moves the pixel q from the centre by
 
     f a + (k / f) (|q|² a + 2 q (q·a)) + q (q·a) / f + roll,   with a = (-angular y, angular x).
 
-That is fitted to *changes* of the flow, which hold no gyro's bias and little translation.
+That is fitted to *changes* of the flow, which hold no gyro's bias and little translation. The
+solver's flow follows the events even under a lens that is wrong by half, so it serves as it is.
 """
 
 from __future__ import annotations
@@ -29,8 +30,12 @@ _LAG_NS, _LONGEST_LAG_NS = 100_000_000, 500_000_000
 _LEAST_CHANGE = 0.05
 """In rad/s. A pair whose turns differ by less says nothing."""
 _LEAST_PAIRS, _MOST_PAIRS = 8, 1000
-_SURE = 0.04
-"""The relative error at which the fit is used."""
+_SURE, _TELLING = 0.05, 0.15
+"""At the first relative error the fit is final. From the second it may replace a lens that is
+off by `_SURELY_WRONG` such errors."""
+_SURELY_WRONG = 2.5
+_MOST_MISFIT = 0.3
+"""The share of the flow's squared changes that may stay unexplained. More is a wrong gyro."""
 _PLAUSIBLE = (0.25, 8.0)
 """Focal lengths over the sensor's longer side: from a fisheye to a long lens."""
 _BENDS = (-0.4, 0.0)
@@ -45,7 +50,7 @@ class _Look(NamedTuple):
 
 
 class FocalFit:
-    """Takes flow that was solved without the gyro."""
+    """Learns from each window in which the turn has changed, until it is sure."""
 
     def __init__(self, guess: Camera) -> None:
         self._guess = guess
@@ -58,10 +63,12 @@ class FocalFit:
         self._looks: deque[_Look] = deque()
         self._moments = np.zeros((_MOST_PAIRS, 5, 5))
         """For each pair, the products of four terms and the flow with each other."""
-        self._pairs = 0
+        self._pairs, self._focal, self._sure = 0, guess.fx / self._side, False
 
     def add(self, window: Window, flow: Float32[np.ndarray, "height width 2"]) -> Camera | None:
-        """Take a window that has its gyro. Gives the fitted camera, once that is sure."""
+        """Take a window that has its gyro. Gives a camera if it is surely better than the last."""
+        if self._sure:
+            return None
         look, looks = self._look(window, flow), self._looks
         while len(looks) > 1 and abs(look.t_ns - looks[1].t_ns) >= _LAG_NS:
             looks.popleft()
@@ -80,7 +87,7 @@ class FocalFit:
         weight = np.minimum(look.weight, before.weight).repeat(2)
         self._moments[self._pairs % _MOST_PAIRS] = terms * weight @ terms.T
         self._pairs += 1
-        return self._fit(overlap=len(looks) - 1) if self._pairs >= _LEAST_PAIRS else None
+        return self._fit(overlap=2 * (len(looks) - 1)) if self._pairs >= _LEAST_PAIRS else None
 
     def _look(self, window: Window, flow: Float32[np.ndarray, "height width 2"]) -> _Look:
         stride = 1 + len(window.x) // 5000
@@ -101,15 +108,22 @@ class FocalFit:
         moments = self._moments[: self._pairs]
         total = moments.sum(axis=0)
         inverse = np.linalg.pinv(total[:3, :3], rcond=1e-6, hermitian=True)
-        focal = self._guess.fx / self._side
+        focal = self._focal
         for _ in range(3):
             outward = 1 / max(focal, _PLAUSIBLE[0])
             found = inverse @ (total[:3, 4] - outward * total[:3, 3])
             focal = found[0]
-        pulls = moments[:, :3] @ np.array([*found, outward, -1]) @ inverse[0]
-        error = math.sqrt(pulls @ pulls * overlap * len(moments) / (len(moments) - 3))
-        if not (_PLAUSIBLE[0] < focal < _PLAUSIBLE[1] and error < _SURE * focal):
+        miss = np.array([*found, outward, -1])
+        if not miss @ total @ miss < _MOST_MISFIT * total[4, 4]:
             return None
+        pulls = moments[:, :3] @ miss @ inverse[0]
+        error = math.sqrt(pulls @ pulls * overlap * len(moments) / (len(moments) - 3))
+        if not (_PLAUSIBLE[0] < focal < _PLAUSIBLE[1] and error < _TELLING * focal):
+            return None
+        self._sure = error < _SURE * focal
+        if not self._sure and abs(focal - self._focal) < _SURELY_WRONG * error:
+            return None
+        self._focal = focal
         # In terms of the angle, of which a pinhole has the tangent, such a bend does not fold.
         bend = float(np.clip(found[1] * focal, *_BENDS))
         distortion = (bend + 1 / 3, 2 / 15 * (1 + bend / -_BENDS[0]), 0.0, 0.0)

@@ -39,6 +39,8 @@ class ScaleTracker:
         self._accelerometer, self._rangefinder = Accelerometer(), Rangefinder(camera)
         self._last: tuple[int, Motion] | None = None
         self._epoch, self._strikes, self._benched_s = 0, 0, 0.0
+        self._felt_s = 0.0
+        """How long the accelerometer has fed the present filter without a break."""
         self._restart()
 
     @property
@@ -94,8 +96,7 @@ class ScaleTracker:
         self._filter = InertialFilter()
         self._rangefinder.restart()
         self._known, self._misfit = False, 1.0
-        self._searched_s = self._disputed_s = 0.0
-        self._felt_s: float = 0.0
+        self._searched_s = self._disputed_s = self._felt_s = 0.0
 
     def _distrust(self) -> None:
         """Start over. If the accelerometer is the likely cause, let a rangefinder work alone."""
