@@ -76,10 +76,35 @@ def _replace(out: Path, draft: Path, aside: Path) -> None:
 
 
 def _write(recording: Recording, folder: Path, settings: dict[str, str]) -> int:
+    from rosbags.interfaces import (
+        Qos,
+        QosDurability,
+        QosHistory,
+        QosLiveliness,
+        QosReliability,
+        QosTime,
+    )
     from rosbags.rosbag2 import Writer
 
-    from opcm_ros.formats.recordings.replay import recording_messages, recording_topics, typestore
+    from opcm_ros.formats.recordings.replay import (
+        TF_STATIC,
+        recording_messages,
+        recording_topics,
+        typestore,
+    )
 
+    never = QosTime(0, 0)
+    latched = Qos(
+        QosHistory.KEEP_LAST,
+        1,
+        QosReliability.RELIABLE,
+        QosDurability.TRANSIENT_LOCAL,
+        never,
+        never,
+        QosLiveliness.AUTOMATIC,
+        never,
+        False,
+    )
     count, start_ns = 0, None
     with (
         options.progress("Writing", recording.t_last_ns - recording.t_first_ns) as advance_to,
@@ -89,7 +114,12 @@ def _write(recording: Recording, folder: Path, settings: dict[str, str]) -> int:
         for name, value in settings.items():
             bag.set_custom_data(f"opcm_{name}", value)
         connections = {
-            topic: bag.add_connection(topic, kind, typestore=typestore())
+            topic: bag.add_connection(
+                topic,
+                kind,
+                typestore=typestore(),
+                offered_qos_profiles=[latched] * (topic == TF_STATIC),
+            )
             for topic, kind in recording_topics(recording).items()
         }
         for topic, _, t_ns, data in recording_messages(recording):

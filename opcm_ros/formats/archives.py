@@ -99,6 +99,12 @@ def children(folder: Path) -> tuple[list[Path], list[Path]]:
     return _shown(files), _shown(folders)
 
 
+def folders_around(path: Path) -> list[Path]:
+    """The folder that holds a file and then, if that is in a zip file, the one that holds this."""
+    folder = path.absolute().parent
+    return [folder, archive.parent] if (archive := _archive_of(folder)) else [folder]
+
+
 def _shown(paths: set[Path]) -> list[Path]:
     return sorted(path for path in paths if not path.name.startswith((".", "__MACOSX")))
 

@@ -6,10 +6,10 @@ import codecs
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.archives import is_damaged, open_binary
@@ -17,6 +17,7 @@ from opcm_ros.formats.archives import is_damaged, open_binary
 if TYPE_CHECKING:
     import h5py
 
+_ENDLESS_BYTES = 1 << 40
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -66,18 +67,42 @@ def is_hdf5(path: Path, start: bytes) -> bool:
     return start.startswith((b"\x89HDF", b"MATLAB 7.3")) or path.suffix.lower() in (".h5", ".hdf5")
 
 
+class _Endless(io.FileIO):
+    """A file that goes on with zeros, since HDF5 refuses one that is shorter than it says."""
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        return super().seek(_ENDLESS_BYTES if whence == os.SEEK_END else offset)
+
+    def readinto(self, buffer: Any, /) -> int:
+        view = memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        return len(view)
+
+
 @contextmanager
-def open_hdf5(path: Path) -> Iterator[h5py.File]:
-    """An HDF5 file to read. Damage or a missing part, whenever it is met, is an `InputError`."""
+def open_hdf5(path: Path, cut_short: bool = False) -> Iterator[h5py.File]:
+    """An HDF5 file to read. Damage or a missing part, whenever it is met, is an `InputError`.
+
+    With `cut_short`, a file that has lost its end opens too, and what is lost reads as zeros.
+    """
     import h5py
     import hdf5plugin  # noqa: F401  Registers Blosc, which DSEC's files use.
 
     first_bytes(path)
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            yield file
-    except (OSError, RuntimeError) as error:
-        reason = str(error).splitlines()[0]
+        with ExitStack() as stack:
+            try:
+                file = h5py.File(path, "r", locking=False)
+            except OSError as error:
+                if not (cut_short and "truncated file" in str(error)):
+                    raise
+                file = h5py.File(stack.enter_context(_Endless(path)), "r")
+            yield stack.enter_context(file)
+    except InputError:
+        raise
+    except (OSError, RuntimeError, OverflowError, TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
         raise InputError(
             f"{path} is damaged or not HDF5 ({reason}): copy or download it again"
         ) from None

@@ -37,7 +37,7 @@ _PLAIN = str.maketrans(
 )
 _TRUTH = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _DIGITS_FIRST = re.compile(r"[\s,;|]*([-+]?\.?\d|(true|false)\b)", re.IGNORECASE)
-_BRACKET = re.compile(r"[(\[].*")
+_BRACKET = re.compile(r"[(\[@].*")
 _UNIT = re.compile(
     r"(?<=[ _(\[/])((?P<ns>ns|nsecs?|nano[a-z]*)|(?P<us>[uµμ]s|usecs?|micro[a-z]*)"
     r"|(?P<ms>ms|msecs?|milli[a-z]*)|(?P<s>s|secs?|seconds))(?=[)\]]?$)"
@@ -110,9 +110,7 @@ class Table:
             if np.abs(times).max() < 2.0**50:
                 yield np.rint(times).astype(np.int64), values
             else:  # A float cannot hold the nanoseconds of a date.
-                cells = (self._cells(line) for line in lines)
-                exact = [to_ns(row[time_column], unit_ns) for row in cells if self._is_row(row)]
-                yield np.array(exact, np.int64), values
+                yield self._exact_ns(lines, time_column, unit_ns), values
 
     def columns(self, *aliases: Sequence[str]) -> list[int] | None:
         """For each list of names, the column that the header calls so; None without such a header.
@@ -154,12 +152,25 @@ class Table:
                     yield first + skipped, lines[skipped:]
                 first += len(lines)
 
-    def _numbers(self, first: int, lines: list[str]) -> Float[np.ndarray, "n columns"]:
+    def _exact_ns(self, lines: list[str], column: int, unit_ns: int) -> Int64[np.ndarray, " n"]:
+        if np.finfo(np.longdouble).nmant >= 63:
+            values = self._if_clean(lines, np.longdouble)
+            if values is not None:
+                return np.rint(values[:, column] * unit_ns).astype(np.int64)
+        rows = filter(self._is_row, map(self._cells, lines))
+        return np.array([to_ns(row[column], unit_ns) for row in rows], np.int64)
+
+    def _if_clean(self, lines: list[str], kind: type) -> Float[np.ndarray, "n columns"] | None:
+        """By NumPy's parser, which is quick but takes only clean lines."""
         if not self._decimal_comma and lines[0].strip():
-            with suppress(ValueError):  # NumPy's parser is quick, but takes only clean lines.
-                values = np.loadtxt(lines, delimiter=self._separator, comments=None, ndmin=2)
-                if values.shape[1] == self.width:
-                    return values
+            with suppress(ValueError):
+                values = np.loadtxt(lines, kind, None, self._separator, ndmin=2)
+                return values if values.shape[1] == self.width else None
+        return None
+
+    def _numbers(self, first: int, lines: list[str]) -> Float[np.ndarray, "n columns"]:
+        if (values := self._if_clean(lines, float)) is not None:
+            return values
         rows = [cells for _, cells in self._checked(first, lines)]
         return np.array(rows, float).reshape(-1, self.width)
 

@@ -1,8 +1,12 @@
+import resource
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from rosbags.highlevel import AnyReader
 
-from opcm_ros import Events, Twist, open_recording
+from opcm_ros import Acceleration, Events, Range, Twist, open_recording
 from opcm_ros.cli.main import main
 from opcm_ros.core.types import Scan
 from opcm_ros.stream.frames import transform
@@ -13,7 +17,7 @@ def convert(*arguments):
 
 
 def contents(recording):
-    items = list(recording)
+    items = list(recording.with_readings())
     events = Events.concatenate([item for item in items if isinstance(item, Events)])
     twists = [item for item in items if isinstance(item, Twist)]
     return [
@@ -24,12 +28,20 @@ def contents(recording):
         [twist.angular for twist in twists if twist.source == "imu"],
         [(*twist.linear, *twist.angular) for twist in twists if twist.source != "imu"],
         [item.points.sum() for item in items if isinstance(item, Scan)],
+        [item.force for item in items if isinstance(item, Acceleration)],
+        [
+            np.float32([item.distance, *item.direction.round(6), *item.origin])
+            for item in items
+            if isinstance(item, Range)
+        ],
         recording.camera.matrix,
         recording.camera.rectified.matrix,
     ]
 
 
-@pytest.mark.parametrize("case", ["real-shapes", "sim-agile", "sim-drive"])
+@pytest.mark.parametrize(
+    "case", ["real-shapes", "sim-agile", "sim-drive", "sim-hover", "real-flicker"]
+)
 def test_the_bag_holds_what_the_recording_did(shared, tmp_path, case):
     assert convert(shared / "cases" / case, "--out", tmp_path / "bag") == 0
     before, after = open_recording(shared / "cases" / case), open_recording(tmp_path / "bag")
@@ -62,3 +74,17 @@ def test_only_a_bag_is_replaced_and_only_when_asked(shared, tmp_path, capsys):
     assert sorted(file.name for file in tmp_path.rglob("*")) == [
         *("bag", "bag.db3", "metadata.yaml", "notes.txt")
     ]
+
+
+def test_a_full_disk_is_one_plain_message_and_leaves_nothing(shared, tmp_path):
+    command = [sys.executable, "-m", "opcm_ros.cli.main", "convert", shared / "cases/sim-agile"]
+    done = subprocess.run(
+        [*command, "--out", tmp_path / "bag"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2 << 20, 2 << 20)),
+    )
+    assert done.returncode == 1
+    assert "the disk at" in done.stderr.splitlines()[-1]
+    assert "Traceback" not in done.stderr
+    assert not list(tmp_path.iterdir())

@@ -6,7 +6,8 @@ import pytest
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from opcm_ros import Config, Events, InputError, Twist, open_recording
+from opcm_ros import Acceleration, Config, Events, InputError, Range, Twist, open_recording
+from opcm_ros.formats.messages.event_array import encode_event_array
 from opcm_ros.formats.messages.packet_encoder import PacketEncoder
 from opcm_ros.formats.recordings.bag import _DEFINITIONS
 
@@ -224,3 +225,57 @@ def test_an_imu_of_unknown_axes_is_used_only_once_they_are_given(tmp_path):
     assert "set imu_axes" in unknown.notes[-1]
     known = open_recording(file, dataclasses.replace(unknown.config, imu_axes="flu"))
     assert len(twists_of(known)) == 10
+
+
+def of_kind(recording, kind):
+    return [item for item in recording.with_readings() if isinstance(item, kind)]
+
+
+@pytest.mark.parametrize("cut", [0, 4], ids=["jazzy", "humble"])
+def test_the_accelerometer_and_rangefinder_are_given_only_when_asked_for(tmp_path, cut):
+    imu = series("/cam/imu", "sensor_msgs/Imu", linear_acceleration__z=9.8)
+    ranges = [
+        (*row[:3], row[3][: len(row[3]) - cut])
+        for topic, distance in (("/ahead", 7.0), ("/down", 1.5))
+        for row in series(topic, "sensor_msgs/Range", range=distance, max_range=9.0)
+    ]
+    write(tmp_path / "bag", packets() + imu + ranges, "db3")
+    recording = open_recording(tmp_path)
+    assert {type(item) for item in recording} == {Events, Twist}
+    assert [list(item.force) for item in of_kind(recording, Acceleration)] == [[0, 0, -9.8]] * 10
+    found = [(item.distance, *item.direction) for item in of_kind(recording, Range)]
+    assert found == [(1.5, 0, 1, 0)] * 10
+    assert not of_kind(open_recording(tmp_path, Config(range_topic="none")), Range)
+
+
+def camera_info(topic, focal):
+    k = np.array([focal, 0, 173, 0, focal, 130, 0, 0, 1.0])
+    return series(topic, "sensor_msgs/CameraInfo", width=346, height=260, k=k)
+
+
+def test_inivations_events_are_taken_but_not_its_made_up_calibration(tmp_path):
+    events = Events(START_NS + np.arange(99), np.arange(99), np.arange(99), np.ones(99))
+    row = ("/events", "dv_ros2_msgs/msg/EventArray", START_NS, encode_event_array(events, 346, 260))
+    write(tmp_path / "bag", [row, *camera_info("/camera_info", 346)])
+    recording = open_recording(tmp_path)
+    assert np.array_equal(events_of(recording).x, events.x)
+    assert (recording.calibrated, recording.preset) == (False, "davis346")
+    assert any("makes up" in note for note in recording.notes)
+
+
+def test_a_camera_info_keeps_the_imus_pose_of_a_camchain_beside_it(tmp_path):
+    imu = series("/xsens/raw", "sensor_msgs/Imu", angular_velocity__x=1.0)
+    write(tmp_path / "bag", packets() + camera_info("/cam/camera_info", 250) + imu)
+    (tmp_path / "camchain.yaml").write_text(
+        "cam0: {intrinsics: [251, 251, 170, 128], resolution: [346, 260], distortion_model: radtan,"
+        " distortion_coeffs: [], T_cam_imu: [[0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0,0,0,1]]}"
+    )
+    recording = open_recording(tmp_path, Config())
+    assert recording.camera.fx == 250
+    assert twists_of(recording)[0].angular == pytest.approx([0, 1, 0])
+
+
+def test_an_autopilots_imu_is_known_under_any_name(tmp_path):
+    fields = {"header__frame_id": "base_link", "angular_velocity__x": 1.0}
+    write(tmp_path / "bag", packets() + series("/uav1/imu/data", "sensor_msgs/Imu", **fields))
+    assert twists_of(open_recording(tmp_path))[0].angular == pytest.approx([0, 0, 1])

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from opcm_ros import Camera, InputError
-from opcm_ros.formats.calibration import camera_from_info, load_calibration
+from opcm_ros.formats.calibration import camera_from_info, is_calibration, load_calibration
 from opcm_ros.formats.recordings.replay import camera_info_fields
 
 INFO = """\
@@ -137,3 +137,95 @@ def test_dsec_calibration_takes_in_the_lidar_and_a_separate_imu_download(shared,
         np.array([[0, -1, 0], [0, 0, -1], [1, 0, 0]]), abs=0.05
     )
     assert left.T_cam_lidar[0, 3] - right.T_cam_lidar[0, 3] == pytest.approx(0.6, abs=0.03)
+
+
+def opencv_xml(path):
+    """As DV saves a pair: OpenCV's names under each camera's own."""
+    file = cv2.FileStorage(str(path), cv2.FILE_STORAGE_WRITE)
+    for name, fx in (("DAVIS346_1", 250.5), ("DAVIS346_2", 260)):
+        file.startWriteStruct(name, cv2.FileNode_MAP)
+        file.write("camera_matrix", np.array([[fx, 0, 170], [0, 251, 128], [0, 0, 1]]))
+        file.write("distortion_coefficients", np.array(FIGURES[-1])[:, None])
+        file.write("image_width", 346)
+        file.write("image_height", 260)
+        file.endWriteStruct()
+    file.write("use_fisheye_model", 0)
+    file.release()
+    return path.read_text()
+
+
+def metavision(fx=250.5):
+    matrix = [fx, 0, 170, 0, 251, 128, 0, 0, 1]
+    return {"type": "PINHOLE", "width": 346, "height": 260, "K": matrix, "D": FIGURES[-1]}
+
+
+def dv_processing(fx, position):
+    return {
+        "position": position,
+        "resolution": ["346", "260"],
+        "principalPoint": ["170", "128"],
+        "focalLength": [str(fx), "251"],
+        "distortionCoefficients": list(map(str, FIGURES[-1])),
+        "distortionModel": "radialTangential",
+    }
+
+
+PAIRS = {
+    "metavision.json": {"proj_master": metavision(), "proj_slave": metavision(260)},
+    "dv.json": {"cameras": {"C0": dv_processing(260, "right"), "C1": dv_processing(250.5, "left")}},
+}
+
+
+@pytest.mark.parametrize("name", [*PAIRS, "dv.xml"])
+def test_the_makers_calibrations_give_either_camera_or_a_clear_error(tmp_path, name):
+    file = tmp_path / name
+    text = json.dumps(PAIRS[name], indent="\t") if name in PAIRS else opencv_xml(file)
+    file.write_text(text)
+    assert is_calibration(file)
+    assert figures(load_calibration(file)) == FIGURES
+    assert load_calibration(file, "right").fx == 260
+    rng, refused = np.random.default_rng(0), 0
+    for start in rng.integers(0, len(text), 100):
+        file.write_text(text[:start] + rng.choice(list('[{<>:,"0x ')) + text[start + 3 :])
+        try:
+            assert load_calibration(file).fx > 0
+        except InputError:
+            refused += 1
+    assert refused > 10
+
+
+@pytest.mark.parametrize("tree", [metavision(), {"intrinsics": metavision()}])
+def test_metavisions_single_camera(tmp_path, tree):
+    (tmp_path / "a.json").write_text(json.dumps(tree))
+    assert figures(load_calibration(tmp_path / "a.json")) == FIGURES
+
+
+def test_inivations_own_files(shared):
+    folder = shared / "samples/inivation-calibration"
+    dv, processing = (load_calibration(folder / name) for name in ("dv.xml", "dv-processing.json"))
+    assert (dv.width, dv.fx, dv.distortion[0]) == pytest.approx((640, 680.77, -0.5504), rel=1e-4)
+    assert (processing.height, processing.fx, processing.cx) == (260, 250, 173)
+    assert processing.distortion[0] == pytest.approx(-0.3)
+
+
+ALIASES = "a0: &a0 [1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k},*a{k}]\n" for k in range(25))
+CHAIN = "a0: &a0 [1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}]\n" for k in range(99))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (ALIASES, "100,000 values"),
+        ("a: &a [*a]", "100,000 values"),
+        (CHAIN, "32 levels"),
+        ("a: " + "[" * 100_000, "32 levels"),
+        (INFO + "#" * 2_000_000, "1,000,000 characters"),
+        ("<a>" * 999 + "</a>" * 999, "32 levels"),
+        ('<!DOCTYPE a [<!ENTITY b "1">]><a>&b;</a>', "XML entities"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_a_file_past_the_limits_is_refused(tmp_path, text, cause):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        load_calibration(tmp_path / "a.yaml")

@@ -3,12 +3,13 @@
 import shutil
 import tracemalloc
 from collections import Counter
+from itertools import islice
 
 import h5py
 import numpy as np
 import pytest
 
-from opcm_ros import Config, Events, InputError, Twist, open_recording
+from opcm_ros import Acceleration, Config, Events, InputError, Twist, open_recording
 from opcm_ros.core.types import Scan
 
 
@@ -189,6 +190,25 @@ def test_dsec_is_found_however_its_downloads_were_unpacked(
     assert (kinds(recording)[Scan.__name__], kinds(recording)["imu"]) == (11, 120)
 
 
+def test_a_lidar_bag_of_another_drive_is_set_aside(shared, tmp_path):
+    shutil.copytree(shared / "cases/sim-drive", tmp_path / "a", copy_function=shutil.copyfile)
+    with h5py.File(tmp_path / "a/events/left/events.h5", "r+") as file:
+        file["t_offset"][...] += 100 * 10**6
+    recording = open_recording(tmp_path / "a")
+    assert (recording.imu_source, recording.velocity_source) == ("", "")
+    assert "is not used, as it runs from 1599999999." in recording.notes[-1]
+    assert "the events from 1600000100.000 to 1600000100.600 s" in recording.notes[-1]
+
+
+@pytest.mark.parametrize("case", ["sim-flying", "sim-drive", "real-turn", "real-road", "sim-hd"])
+def test_every_imu_gives_gravity_with_its_gyro(shared, case):
+    items = islice(open_recording(shared / "cases" / case).with_readings(), 200)
+    forces = [item.force for item in items if isinstance(item, Acceleration)]
+    force = np.mean(forces, axis=0)
+    assert np.linalg.norm(force) == pytest.approx(9.8, rel=0.25)
+    assert force[1] < -5
+
+
 @pytest.mark.parametrize(
     ("files", "named", "cause"),
     [
@@ -224,3 +244,4 @@ def test_two_calibrations_that_differ_are_not_guessed_between(shared, tmp_path):
     copy(shared, tmp_path, {"cases/sim-flying/camchain-imucam-room.yaml": "two.yaml"})
     with pytest.raises(InputError, match=r"several calibrations .*one\.yaml.*two\.yaml"):
         _ = open_recording(tmp_path).camera
+    assert not open_recording(tmp_path, Config(calibration="none")).camera.calibrated

@@ -1,5 +1,7 @@
 """Text events, the files beside them, and lists of windows."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -22,6 +24,8 @@ def text(row="{s:.6f} {x} {y} {p}", head=""):
             "us": t,
             "x": x,
             "y": y,
+            "x1": x + 1,
+            "y1": y + 1,
             "p": p,
             "sign": 2 * p - 1,
             "on": p == 1,
@@ -63,6 +67,9 @@ SAVED = {
     "x y t p": text("{x} {y} {s:.6f} {p}"),
     "x y p t": text("{x},{y},{p},{us}"),
     "named order": text("{p};{y};{x};{us}", "Polarity;Y;X;Time (µs)\n").encode(),
+    "geometry": text("{x},{y},{p},{us}", "%geometry:240,180\n"),
+    "sizes in the header": text("{us},{x},{y},{p}", "t,x@240,y@180,on\n"),
+    "counted from 1": text("{s:.6f} {x1} {y1} {p}"),
     "more columns": text("7,{us},{x},{y},{p},fine", "id,timestamp_us,x,y,pol,remark\n"),
 }
 
@@ -96,6 +103,8 @@ def test_dates_keep_their_nanoseconds(tmp_path, row):
         (text("{s:.6f} {x} {y} {p}5"), "polarities 0, 1 or -1"),
         (text("-{s:.6f} {x} {y} {p}", "t x y p\n"), "not in time order"),
         (text("{ms:.3f} {x} {y} {p}"), "set text_time_unit"),
+        ("0.1 1 2 1" + " " * 5000, "line 1: longer than the limit"),
+        ("".join(sorted(text("{x} {y} {us}00 {p}").splitlines(True))), "sort it by time"),
         ("1 1 1 1\n5000 2 2 0\n9000 3 3 1\n", "set text_time_unit"),
     ],
     ids=lambda value: value[:20],
@@ -110,6 +119,46 @@ def test_settings_settle_what_is_ambiguous(tmp_path):
     recording = opened(tmp_path, "0 1 2 5 1\n0 3 4 9 0\n", **settings)
     assert columns(recording).T.tolist() == [[5_000_000, 2, 1, 1], [9_000_000, 4, 3, 0]]
     assert (recording.width, recording.height) == (64, 48)
+
+
+@pytest.mark.parametrize("head", ["", "t x y p\n"])
+def test_events_in_rough_order_are_read_as_they_stand(tmp_path, head):
+    order = np.argsort(T_US + np.random.default_rng(1).integers(0, 200, len(T_US)))
+    rows = np.array(text("{us} {x} {y} {p}").splitlines(True))[order]
+    recording = opened(tmp_path, head + "".join(rows))
+    assert np.array_equal(columns(recording), np.array([1000 * T_US, X, Y, ON])[:, order])
+
+
+def test_rectified_events_off_the_sensor_are_dropped_and_counted(tmp_path):
+    x, y = 1.2 * X - 24.3, 1.2 * Y - 18.3
+    rows = "".join(f"{t} {a:.1f} {b:.1f} 1\n" for t, a, b in zip(T_US, x, y, strict=True))
+    recording = opened(tmp_path, "t_us x y p\n" + rows)
+    inside = (abs(x - 119.5) < 120) & (abs(y - 89.5) < 90)
+    assert abs(columns(recording).shape[1] - inside.sum()) < 30
+    assert (recording.width, recording.height) == (240, 180)
+    assert f"{3000 - columns(recording).shape[1]} of 3000 events lie off" in recording.notes[-1]
+
+
+def test_a_stated_geometry_counts_before_the_reach_of_the_events(shared):
+    recording = open_recording(shared / "faults/geometry-line")
+    assert (recording.width, recording.height, recording.preset) == (1280, 720, "hd")
+
+
+def test_an_endless_line_is_refused_without_reading_it(tmp_path):
+    with (tmp_path / "events.txt").open("wb") as file:
+        file.write(b"0.1 1 2 1 " * 20)
+        file.truncate(100 << 20)
+    tracemalloc.start()
+    with pytest.raises(InputError, match="longer than the limit"):
+        open_recording(tmp_path)
+    assert tracemalloc.get_traced_memory()[1] < 20e6
+    tracemalloc.stop()
+
+
+def test_a_gyro_of_two_units_is_not_guessed_at(tmp_path):
+    (tmp_path / "imu.txt").write_text("# deg/s made into rad/s\n1.0 0 9.8 0 1 2 3\n")
+    with pytest.raises(InputError, match="both degrees and radians"):
+        opened(tmp_path, text())
 
 
 def test_events_beyond_the_stated_sensor_are_refused(tmp_path):
@@ -133,6 +182,13 @@ def test_any_file_gives_events_or_a_clear_error(tmp_path_factory, noise):
         ("", "{us},0.1,0.2,0.3,0,9.8,0"),
         ("wz;wy;wx;time [ms]\n", "0,3;0,2;0,1;{ms}"),
         ("t,gx (deg/s),gy (deg/s),gz (deg/s)\n", "{s:.3f},5.729578,11.459156,17.188734"),
+        ("t,gx_dps,gy_dps,gz_dps\n", "{s:.3f},5.729578,11.459156,17.188734"),
+        ("t gyro_x_mdps gyro_y_mdps gyro_z_mdps\n", "{s:.3f} 5729.578 11459.156 17188.734"),
+        ("# gyro in deg/s\n", "{s:.3f} 0 9.8 0 5.729578 11.459156 17.188734"),
+        ("Units: s, °/s, g\n", "{s:.3f} 5.729578 11.459156 17.188734 0 1 0"),
+        ("# degrees per second\nt gx gy gz\n", "{s:.3f} 5.729578 11.459156 17.188734"),
+        ("# at 20 degrees C, gyro in rad/s\n", "{s:.3f} 0 9.8 0 0.1 0.2 0.3"),
+        ("# was in deg/s\nt,gx_rad_s,gy_rad_s,gz_rad_s\n", "{s:.3f},0.1,0.2,0.3"),
     ],
 )
 def test_the_same_gyro_however_it_is_saved(tmp_path, head, row):

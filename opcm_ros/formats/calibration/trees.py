@@ -48,6 +48,8 @@ def _from_yaml(text: str, path: Path) -> Any:
         mark = getattr(error, "problem_mark", None)
         where = f", line {min(mark.line + 1, len(text.splitlines()))}," if mark else ""
         problem = getattr(error, "problem", "not text")
+        if "nesting" in str(problem):  # The parser looks ahead, and has a limit of its own.
+            _check(path, MAX_DEPTH + 1, MAX_DEPTH, "levels of nesting")
         raise InputError(f"{path}{where} is not YAML ({problem}): give {KNOWN}") from None
 
 

@@ -48,37 +48,33 @@ def decode_evt3(
     state: Int64[np.ndarray, " 8"],
 ) -> int:
     """Times count from the last wrap of the sensor's 24-bit clock before decoding began."""
-    n = 0
+    row, base, polarity, high, low, wraps, sync, in_file = state
+    n, now_ns = 0, 1000 * ((wraps << 24) + (high << 12) + low)
     for word in words:
         code, value = split(word)
-        column, mask, sign = state[BASE], 0, state[POLARITY]
-        if code == 8:
-            # The sensor's high word may step back a little without having wrapped.
-            state[WRAPS] += state[HIGH] - value >= (2048 if state[IN_FILE] else 11)
-            if state[IN_FILE]:
-                state[LOW], state[SYNC] = state[LOW] * (state[HIGH] == value), IN_SYNC
-            state[HIGH], state[SYNC] = value, max(state[SYNC], NEEDS_LOW)
-        elif code == 6:
-            if state[SYNC] != NEEDS_HIGH:
-                state[LOW], state[SYNC] = value, IN_SYNC
-        elif state[SYNC] != IN_SYNC:
-            continue
-        elif code == 0:
-            state[ROW] = value & 0x7FF
-        elif code == 2:
-            column, mask, sign = value & 0x7FF, 1, value >> 11
-        elif code == 3:
-            state[BASE], state[POLARITY] = value & 0x7FF, value >> 11
-        elif code == 4:
-            mask = value
-            state[BASE] += 12
-        elif code == 5:
-            mask = value & 0xFF
-            state[BASE] += 8
-        while mask:
-            if mask & 1 and column < width and state[ROW] < height:
-                t_ns[n] = 1000 * ((state[WRAPS] << 24) + (state[HIGH] << 12) + state[LOW])
-                x[n], y[n], on[n] = column, state[ROW], sign
-                n += 1
-            column, mask = column + 1, mask >> 1
+        if (code == 2 or code == 0) and sync == IN_SYNC:
+            # Most words are these two, in no order that a branch could foresee.
+            row = value & 0x7FF if code == 0 else row
+            t_ns[n], x[n], y[n], on[n] = now_ns, value & 0x7FF, row, value >> 11
+            n += (code == 2) & (value & 0x7FF < width) & (row < height)
+        elif code == 8 or (code == 6 and sync != NEEDS_HIGH):
+            if code == 6:
+                low, sync = value, IN_SYNC
+            else:
+                # The sensor's high word may step back a little without having wrapped.
+                wraps += high - value >= (2048 if in_file else 11)
+                if in_file:
+                    low, sync = low * (high == value), IN_SYNC
+                high, sync = value, max(sync, NEEDS_LOW)
+            now_ns = 1000 * ((wraps << 24) + (high << 12) + low)
+        elif code == 3 and sync == IN_SYNC:
+            base, polarity = value & 0x7FF, value >> 11
+        elif (code == 4 or code == 5) and sync == IN_SYNC:
+            bits = 12 if code == 4 else 8
+            for bit in range(min(bits, width - base) if row < height else 0):
+                t_ns[n], x[n], y[n], on[n] = now_ns, base + bit, row, polarity
+                n += value >> bit & 1
+            base += bits
+    state[ROW], state[BASE], state[POLARITY], state[SYNC] = row, base, polarity, sync
+    state[HIGH], state[LOW], state[WRAPS] = high, low, wraps
     return n

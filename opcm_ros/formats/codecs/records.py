@@ -35,10 +35,15 @@ class _WrappingClock:
 class DatDecoder(_WrappingClock):
     word = np.dtype([("t_us", "<u4"), ("address", "<u4")])
 
+    def __init__(self, first_version: bool) -> None:
+        super().__init__()
+        self._bits = (9, 8) if first_version else (14, 14)
+
     def decode(self, words: np.ndarray) -> Events:
-        address = words["address"].copy()
-        x, y = ((address >> shift).astype(np.uint16) & 0x3FFF for shift in (0, 14))
-        return Events(self.unwrap(words["t_us"]), x, y, address & 1 << 28 != 0)
+        address, (x_bits, y_bits) = words["address"].copy(), self._bits
+        x = address.astype(np.uint16) & (1 << x_bits) - 1
+        y = (address >> x_bits).astype(np.uint16) & (1 << y_bits) - 1
+        return Events(self.unwrap(words["t_us"]), x, y, address & 1 << x_bits + y_bits != 0)
 
 
 class Dvs128Decoder(_WrappingClock):

@@ -156,7 +156,8 @@ class _ArrayColumns:
 
     def sample(self) -> Float[np.ndarray, "n columns"]:
         if (block := next(self._blocks(0), None)) is None:
-            raise InputError(f"{self.path} has no events: save or copy it again")
+            state = "is cut short or damaged" if self._length else "has no events"
+            raise InputError(f"{self.path} {state}: save or copy it again")
         return np.column_stack([column.astype(float) for column in block])
 
     def last(self, column: int) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.archives import children, plain_name
+from opcm_ros.formats.archives import children, folders_around, plain_name
 from opcm_ros.formats.calibration import ECD_SIZE, Size
 from opcm_ros.formats.files import warn
 from opcm_ros.formats.recordings.contents import (
@@ -57,7 +57,7 @@ def with_files_beside(
     """The recording whose events are in `path`. The camera's own IMU comes before a file's."""
     folder, stem = path.absolute().parent, plain_name(path).stem
     imus = ["imu"] if own_imu else []
-    imu_files = _imu_files(folder, stem) if not own_imu or config.imu_topic else {}
+    imu_files = _imu_files(path, stem) if not own_imu or config.imu_topic else {}
     if config.imu_topic and (named := Path(config.imu_topic).expanduser()).is_file():
         imu_files = {config.imu_topic: named}
     pose_files = _tables(folder, [f"{stem}_groundtruth", "groundtruth"])
@@ -90,14 +90,16 @@ def preset_for(size: Size | None) -> str:
     return "ecd" if size in (None, ECD_SIZE) else "mvsec"
 
 
-def _imu_files(folder: Path, stem: str) -> dict[str, Path]:
+def _imu_files(events: Path, stem: str) -> dict[str, Path]:
     stem = re.sub(r"[-_.]?(events?|cd|td)$", "", stem)
-    found = _tables(folder, [*(f"{stem}{mark}imu" for mark in "_-."), "imu", "imu0", "imu_data"])
-    # EuRoC gives each sensor a folder.
-    places = [folder, folder / "mav0", *[folder.parent] * bool(re.search(r"\d$", folder.name))]
-    for place in places:
-        for name, file in _tables(place / "imu0", ["data"]).items():
-            found.setdefault(f"imu0/{name}", file)
+    stems = [*(f"{stem}{mark}imu" for mark in "_-."), "imu", "imu0", "imu_data"]
+    found: dict[str, Path] = {}
+    for folder in folders_around(events):
+        found = found or _tables(folder, stems)
+        # EuRoC gives each sensor a folder, whose name ends in a digit.
+        for place in [folder, folder / "mav0", *[folder.parent] * folder.name[-1:].isdigit()]:
+            for name, file in _tables(place / "imu0", ["data"]).items():
+                found.setdefault(f"imu0/{name}", file)
     return found
 
 

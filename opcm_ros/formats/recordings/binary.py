@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -52,6 +52,7 @@ class WordFile:
     """Bytes before the first word."""
     new_decoder: Callable[[], Decoder]
     notes: list[str]
+    offset_ns: int = 0
 
     def blocks(self, skim: bool = False) -> Iterator[np.ndarray]:
         word, size = self.new_decoder().word, self.path.stat().st_size
@@ -66,7 +67,8 @@ class WordFile:
                 yield data[: count * word.itemsize].view(word)
 
     def events(self, skim: bool = False) -> Iterator[Events]:
-        return filter(len, map(self.new_decoder().decode, self.blocks(skim)))
+        for block in filter(len, map(self.new_decoder().decode, self.blocks(skim))):
+            yield replace(block, t_ns=block.t_ns + self.offset_ns) if self.offset_ns else block
 
     def read(self) -> TimedEvents:
         for block in self.events():

@@ -15,7 +15,7 @@ from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.readings import Acceleration, Reading
 from opcm_ros.core.types import Events, Scan, Twist
-from opcm_ros.formats.archives import children
+from opcm_ros.formats.archives import children, folders_around
 from opcm_ros.formats.calibration import calibration_path, is_calibration
 from opcm_ros.stream.frames import Mount, imu_rotation
 from opcm_ros.stream.poses import PoseDifferentiator
@@ -186,5 +186,4 @@ def calibrations_for(events: Path, config: Config) -> list[Path]:
     """The file that the setting names, or else those beside the events."""
     if config.calibration:
         return [] if config.calibration == "none" else [calibration_path(config.calibration)]
-    folder = events.absolute().parent
-    return calibrations_in(folder, *[folder.parent] * (folder.suffix.lower() == ".zip"))
+    return calibrations_in(*folders_around(events))

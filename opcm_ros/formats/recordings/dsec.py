@@ -32,7 +32,7 @@ def recognises(path: Path, start: bytes) -> bool:
     """Other data sets copy DSEC's names, for other sensors and without the files around it."""
     if not is_hdf5(path, start):
         return False
-    with open_hdf5(path) as file:
+    with open_hdf5(path, cut_short=True) as file:
         if not all(f"events/{name}" in file for name in "txyp"):
             return False
         has_offset = "t_offset" in file

@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
+from opcm_ros.core.camera import MAX_SIDE_PX
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
@@ -176,16 +177,17 @@ def _inferred(table: EventTable, sample: Float[np.ndarray, "n columns"]) -> list
     rising = (np.diff(sample, axis=0) < 0).sum(axis=0) <= 0.05 * len(sample)
     if not (rising & ~binary).any():
         rising |= [_rises(column) for column in sample.T]
-    if binary[3] and rising[0] and (len(sample) < 20 or np.ptp(sample[:, 0])):
-        return [0, 1, 2, 3]
-    times, signs = np.flatnonzero(rising & ~binary), np.flatnonzero(binary)
-    if len(times) != 1 or len(signs) != 1:
+    times, signs = np.flatnonzero(rising & ~binary).tolist(), np.flatnonzero(binary).tolist()
+    if binary[3] and rising[0] and (len(sample) < _FEW_EVENTS or np.ptp(sample[:, 0])):
+        times, signs = [0], [3]
+    pixels = [k for k in range(4) if k not in times + signs]
+    # In a file that is sorted by pixel, the times would be taken for pixels.
+    if len(times) != 1 or len(signs) != 1 or (abs(sample[:, pixels]) > MAX_SIDE_PX).mean() > 0.25:
         raise InputError(
-            f"cannot tell the columns of {table.path} apart, as it needs one of times that rise "
-            f"and one of polarities 0, 1 or -1: sort it by time, or {_ORDER}"
+            f"cannot tell the columns of {table.path} apart, as it needs one of times that rise, "
+            f"two of pixels and one of polarities 0, 1 or -1: sort it by time, or {_ORDER}"
         )
-    x, y = (k for k in range(4) if k not in (times[0], signs[0]))
-    return [int(times[0]), x, y, int(signs[0])]
+    return [*times, *pixels, *signs]
 
 
 def _time_unit(t: Float[np.ndarray, " n"], path: Path) -> str:

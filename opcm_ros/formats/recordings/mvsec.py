@@ -58,7 +58,7 @@ def recognises(path: Path, start: bytes) -> bool:
 
 
 def _has_davis(path: Path) -> bool:
-    with open_hdf5(path) as file:
+    with open_hdf5(path, cut_short=True) as file:
         return "davis/left" in file or "davis/right" in file
 
 

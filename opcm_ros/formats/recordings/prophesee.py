@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from opcm_ros.formats.recordings.binary import Decoder, WordFile, read_header
 from opcm_ros.formats.recordings.contents import Contents, stated_size
 from opcm_ros.formats.recordings.sensor import Extent, size_in, size_or_guess
 
-_LINE = rb"%(?: [A-Za-z_]{2}[^\x00-\x08\x0a-\x0c\x0e-\x1f]{0,4096}| ?\r?)\n"
+_LINE = rb"%(?: [A-Za-z_]\w[^\x00-\x08\x0a-\x0c\x0e-\x1f]{0,4096}| ?\r?)\n"
 _VGA, _HD = (640, 480), (1280, 720)
 _SYSTEMS = {
     **dict.fromkeys((21, 23, 25, 28, 29, 33, 34, 35, 41, 151, 153, 161, 162), (_VGA, "2")),
@@ -28,6 +29,7 @@ _SYSTEMS = {
 }
 """The size and encoding that an older header leaves to its `system_ID`."""
 _FIRST_LITTLE_ENDIAN_SYSTEM = 55
+_LATEST_US = 2**52
 _DAT_EVENTS = (b"\x00\x08", b"\x0c\x08")
 """The type and size of a DAT file's records, if they are changes of contrast."""
 
@@ -41,7 +43,7 @@ def recognises(path: Path, start: bytes) -> bool:
 def read(path: Path, config: Config) -> Contents:
     header, start = read_header(path, _LINE, last=b"% end")
     fields = dict(re.findall(r"(?m)^% (\w+) +(.*\S)", header.lower()))
-    system = int(found[0]) if (found := re.match(r"[0-9]{1,9}", fields.get("system_id", ""))) else 0
+    system, t0_us = (_number(fields.get(key, "")) for key in ("system_id", "t0"))
     size, encoding = _SYSTEMS.get(system, (None, ""))
     notes: list[str] = []
     if path.suffix.lower() == ".dat":
@@ -50,14 +52,19 @@ def read(path: Path, config: Config) -> Contents:
                 f"{path} does not hold a camera's events: give the file that ends in _cd.dat or "
                 "_td.dat"
             )
-        words = WordFile(path, start + 2, DatDecoder, notes)
+        words = WordFile(path, start + 2, partial(DatDecoder, fields.get("version") == "1"), notes)
     else:
         words = WordFile(path, start, _decoder(path, fields, system, encoding), notes)
+    words = replace(words, offset_ns=1000 * t0_us)  # Converters keep a date there.
     size = stated_size(config) or size_in(header) or size
     size = size or size_or_guess(Extent.of(words.events()), path, config, notes)
     return with_files_beside(
         "prophesee", path, config, words.read, words.duration_ns(), size, notes
     )
+
+
+def _number(text: str) -> int:
+    return int(text) if re.fullmatch("[0-9]{1,16}", text) and int(text) < _LATEST_US else 0
 
 
 def _decoder(path: Path, fields: dict[str, str], system: int, usual: str) -> Callable[[], Decoder]:

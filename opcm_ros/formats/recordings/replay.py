@@ -8,13 +8,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
+from scipy.spatial.transform import Rotation
 
 from opcm_ros.core.camera import Camera
+from opcm_ros.core.readings import Acceleration, Range
 from opcm_ros.core.types import Events, Scan, Twist
 from opcm_ros.formats.messages.packet_encoder import MAX_SPAN_NS, PacketEncoder
 from opcm_ros.formats.messages.wire import SECOND_NS
@@ -22,20 +25,24 @@ from opcm_ros.formats.recordings.recording import Recording, pose_text
 from opcm_ros.stream.frames import LeveredTwist
 
 EVENTS, IMU, TWIST, POINTS, CAMERA_INFO = "/events", "/imu", "/twist", "/points", "/camera_info"
+RANGE, TF_STATIC = "/range", "/tf_static"
 TYPES = {
     EVENTS: "event_camera_msgs/msg/EventPacket",
     IMU: "sensor_msgs/msg/Imu",
     TWIST: "geometry_msgs/msg/TwistStamped",
     POINTS: "sensor_msgs/msg/PointCloud2",
     CAMERA_INFO: "sensor_msgs/msg/CameraInfo",
+    RANGE: "sensor_msgs/msg/Range",
+    TF_STATIC: "tf2_msgs/msg/TFMessage",
 }
+_RANGE_FRAME = "rangefinder"
 _EVENT_PACKET = (
     "std_msgs/Header header\nuint32 height\nuint32 width\nuint64 seq\nuint64 time_base\n"
     "string encoding\nbool is_bigendian\nuint8[] events"
 )
 _CAMERA_INFO_PERIOD_NS = SECOND_NS // 10
 _MAX_LEAD_NS = 2 * SECOND_NS
-"""Motion is sent within this of the events, so a source on another clock cannot stall a replay."""
+"""Motion that is further from the events is on another clock, and is sent with them."""
 
 
 @cache
@@ -50,6 +57,7 @@ def recording_topics(recording: Recording) -> dict[str, str]:
     topics = [EVENTS] + [CAMERA_INFO] * recording.calibrated + [IMU] * bool(recording.imu_source)
     if recording.velocity_source:
         topics.append(POINTS if recording.has_scans else TWIST)
+    topics += [RANGE, TF_STATIC] * bool(recording.range_source)
     return {topic: TYPES[topic] for topic in topics}
 
 
@@ -69,8 +77,8 @@ def recording_messages(recording: Recording) -> Iterator[tuple[str, str, int, by
     encoder = PacketEncoder(recording.width, recording.height, "mono", frame)
     first = next(recording.events())
     offset_ns, events_ns = _offset_ns(first), int(first.t_ns[-1]) + _offset_ns(first)
-    now_ns, info_due_ns, gyro = 0, 0, None
-    for item in recording:
+    now_ns, info_due_ns, gyro, beam = 0, 0, None, None
+    for item, force in _with_forces(recording):
         if isinstance(item, Events):
             offset_ns = _offset_ns(item)
             t_ns = events_ns = int(item.t_ns[-1]) + offset_ns
@@ -80,11 +88,15 @@ def recording_messages(recording: Recording) -> Iterator[tuple[str, str, int, by
             continue
         else:
             t_ns = item.t_ns + (offset_ns if getattr(item, "clock", "ros") == "events" else 0)
-            t_ns = min(max(t_ns, events_ns - _MAX_LEAD_NS), events_ns + _MAX_LEAD_NS)
+            t_ns = t_ns if abs(t_ns - events_ns) < _MAX_LEAD_NS else events_ns
             if isinstance(item, Scan):
                 topic, data = POINTS, _cloud(item)
+            elif isinstance(item, Range):
+                if beam != (beam := [*item.direction, *item.origin]):
+                    yield TF_STATIC, TYPES[TF_STATIC], max(now_ns, t_ns), _beam(item, frame)
+                topic, data = RANGE, _range(item)
             elif item.source == "imu" and item.angular is not None:
-                topic, data, gyro = IMU, _imu(item, frame), item.angular
+                topic, data, gyro = IMU, _imu(item, force, frame), item.angular
             else:
                 topic, data = TWIST, _twist(item, frame, gyro)
         now_ns = max(now_ns, t_ns)
@@ -111,6 +123,15 @@ def camera_info_fields(camera: Camera) -> dict[str, Any]:
     }
 
 
+def _with_forces(
+    recording: Recording,
+) -> Iterator[tuple[Events | Twist | Scan | Range, np.ndarray | None]]:
+    """Each item, a gyro's with the acceleration that follows it: an IMU sends both at once."""
+    for item, after in pairwise(chain(recording.with_readings(), [None])):
+        if item is not None and not isinstance(item, Acceleration):
+            yield item, after.force if isinstance(after, Acceleration) else None
+
+
 def _offset_ns(events: Events) -> int:
     return 0 if events.stamp_ns is None else events.stamp_ns - int(events.t_ns[-1])
 
@@ -128,9 +149,16 @@ def _new(kind: str, *values: Any, **fields: Any) -> Any:
     return typestore().types[kind.replace("/", "/msg/")](*values, **fields)
 
 
+def _header(t_ns: int, frame: str) -> Any:
+    return _new("std_msgs/Header", _new("builtin_interfaces/Time", *divmod(t_ns, SECOND_NS)), frame)
+
+
 def _serialised(topic: str, t_ns: int, frame: str, **fields: Any) -> bytes:
-    stamp = _new("builtin_interfaces/Time", *divmod(t_ns, SECOND_NS))
-    message = typestore().types[TYPES[topic]](_new("std_msgs/Header", stamp, frame), **fields)
+    return _cdr(topic, header=_header(t_ns, frame), **fields)
+
+
+def _cdr(topic: str, **fields: Any) -> bytes:
+    message = typestore().types[TYPES[topic]](**fields)
     return bytes(typestore().serialize_cdr(message, TYPES[topic], little_endian=True))
 
 
@@ -138,7 +166,7 @@ def _vector(values: np.ndarray | None) -> Any:
     return _new("geometry_msgs/Vector3", *(np.full(3, np.nan) if values is None else values))
 
 
-def _imu(twist: Twist, frame: str) -> bytes:
+def _imu(twist: Twist, force: np.ndarray | None, frame: str) -> bytes:
     missing = np.array([-1.0, *[0.0] * 8])
     return _serialised(
         IMU,
@@ -148,8 +176,8 @@ def _imu(twist: Twist, frame: str) -> bytes:
         orientation_covariance=missing,
         angular_velocity=_vector(twist.angular),
         angular_velocity_covariance=np.zeros(9),
-        linear_acceleration=_vector(np.zeros(3)),
-        linear_acceleration_covariance=missing,
+        linear_acceleration=_vector(np.zeros(3) if force is None else force),
+        linear_acceleration_covariance=missing if force is None else np.zeros(9),
     )
 
 
@@ -160,6 +188,22 @@ def _twist(twist: Twist, frame: str, gyro: np.ndarray | None) -> bytes:
         linear = linear + np.cross(gyro, twist.lever)
     parts = _new("geometry_msgs/Twist", _vector(linear), _vector(angular))
     return _serialised(TWIST, twist.t_ns, frame, twist=parts)
+
+
+def _range(reading: Range) -> bytes:
+    limits = {"field_of_view": 0.0, "min_range": 0.0, "max_range": np.inf, "variance": 0.0}
+    return _serialised(
+        RANGE, reading.t_ns, _RANGE_FRAME, radiation_type=1, range=reading.distance, **limits
+    )
+
+
+def _beam(reading: Range, frame: str) -> bytes:
+    """The rangefinder's frame within the optical one. Its x axis is the beam."""
+    turn, _ = Rotation.align_vectors([reading.direction], [[1.0, 0.0, 0.0]])
+    rotation = _new("geometry_msgs/Quaternion", *turn.as_quat())
+    pose = _new("geometry_msgs/Transform", _vector(reading.origin), rotation)
+    link = _new("geometry_msgs/TransformStamped", _header(reading.t_ns, frame), _RANGE_FRAME, pose)
+    return _cdr(TF_STATIC, transforms=[link])
 
 
 def _cloud(scan: Scan) -> bytes:

@@ -41,9 +41,10 @@ def inivation_size(chip: str) -> Size | None:
 
 
 def size_in(text: str) -> Size | None:
-    """From words such as `geometry: 1280,720`, `resolution 346x260` or `height=480;width=640`."""
+    """From words such as `geometry: 1280,720`, `x@346,y@260` or `height=480;width=640`."""
     text = text.lower()
-    sides = [re.search(rf"\b{n}\b[ :=]{{1,3}}([0-9]{{1,9}})\b", text) for n in ("width", "height")]
+    names = (r"(?:width\b[ :=]{1,3}|x@)", r"(?:height\b[ :=]{1,3}|y@)")
+    sides = [re.search(rf"\b{name}([0-9]{{1,9}})\b", text) for name in names]
     if sides[0] and sides[1]:
         return int(sides[0][1]), int(sides[1][1])
     pair = re.search(
