@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from opcm_ros.formats.recordings.recording import Recording
     from opcm_ros.formats.results.output import Output
 
+_SHORTEST_WINDOW_NS = 1_000_000
 _MOST_COUNTED = 50_000_000
 """Events read in search of jumps of the clock, before a run is refused as too large."""
 
@@ -71,6 +72,7 @@ def run(args: argparse.Namespace) -> int:
     outputs = _outputs(args, recording.config)
     _check_apart([args.out, args.flo, args.video], [args.windows, *recording.files.values()])
     first_ns, last_ns = _range_ns(recording, windows)
+    windows = windows or _as_one_window(recording)
     _announce_sizes(outputs, recording, len(windows or ()))
 
     solve_ms: list[float] = []
@@ -128,6 +130,20 @@ def _outputs(args: argparse.Namespace, config: Config) -> list[Output]:
     if not outputs:
         raise InputError("name an output: --out F.h5, --out F.npz, --flo DIR or --video F.mp4")
     return outputs
+
+
+def _as_one_window(recording: Recording) -> list[tuple[int, int]] | None:
+    """All of a recording that is shorter than a window, which the regular ones would miss."""
+    first_ns = last_ns = recording.t_first_ns
+    window_ns = round(recording.config.window_ms * 1e6)
+    if recording.t_last_ns - first_ns > 2 * window_ns:  # An estimate, but not so far off.
+        return None
+    for batch in recording.events():
+        if (last_ns := int(batch.t_ns.max(initial=last_ns))) - first_ns >= window_ns:
+            return None
+    length_ns = max(last_ns + 1 - first_ns, _SHORTEST_WINDOW_NS)
+    options.say(f"note: the recording is short, so it is one window of {length_ns * 1e-6:.3g} ms")
+    return [(first_ns, first_ns + length_ns)]
 
 
 def _announce_sizes(outputs: list[Output], recording: Recording, listed: int) -> None:

@@ -28,6 +28,8 @@ _GREY_AT = 3.0
 """And is all grey at so many times that."""
 _SETTLING = 0.1
 """The share of the way by which a scale follows the scene in one window, so as not to flicker."""
+_SLACK_OCTAVES = 0.85
+"""How far the scene may stray from a scale before it changes: over half the widest step."""
 
 
 class Painter:
@@ -40,7 +42,7 @@ class Painter:
 
     def __init__(self, max_px_s: float = 0.0, first_ns: int | None = None) -> None:
         self._max_px_s = max_px_s
-        self._speed, self._depth = _Scale(_SPEEDS_PX_S), _Scale(_MIDDLE_DEPTHS_M)
+        self._speed, self._depth = _Scale(_SPEEDS_PX_S, 100), _Scale(_MIDDLE_DEPTHS_M, 4)
         self._first_ns = first_ns
 
     def draw(
@@ -90,8 +92,8 @@ class Painter:
 class _Scale:
     """One of a few round values. It is kept until the scene has clearly left it."""
 
-    def __init__(self, steps: Sequence[float]) -> None:
-        self._steps, self._value = steps, steps[0]
+    def __init__(self, steps: Sequence[float], usual: float) -> None:
+        self._steps, self._value = steps, usual
         self._level: float | None = None
 
     def follow(self, values: Float[np.ndarray, " n"], percentile: float) -> float:
@@ -101,7 +103,7 @@ class _Scale:
             if self._level is not None and level < self._level + 1:  # A leap is followed at once.
                 level = self._level + _SETTLING * (level - self._level)
             self._level = level
-            if first or abs(level - math.log2(self._value)) > 0.85:
+            if first or abs(level - math.log2(self._value)) > _SLACK_OCTAVES:
                 self._value = min(self._steps, key=lambda step: abs(math.log2(step) - level))
         return self._value
 

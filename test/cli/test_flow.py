@@ -70,7 +70,6 @@ def test_a_video_alone_has_a_frame_for_each_window(shared, tmp_path, windows, na
         ("cases/sim-flying", ["--video", "a.gif"], ".mp4 or .avi"),
         ("cases/sim-flying", ["--flo", "a.flo"], "name a folder"),
         ("cases/sim-flying", ["--maps", "depth,colour"], "no map 'colour'"),
-        ("cases/real-mvsec", ["--set", "window_ms=1000"], "no whole window"),
     ],
 )
 def test_bad_input_gets_a_message_and_keeps_the_output(
@@ -126,6 +125,14 @@ def test_without_a_calibration_there_is_flow_and_one_note(tmp_path, capsys):
     with h5py.File(tmp_path / "f.h5") as file:
         assert np.median(file["flow"][-1], axis=(0, 1)) == pytest.approx((100, 0), abs=10)
         assert np.isnan(file["depth"]).all()
+
+
+def test_a_recording_shorter_than_a_window_is_one_window(tmp_path):
+    events, out = dots(tmp_path / "events.txt", [0.15]), tmp_path / "f.h5"
+    assert flow(events, "--set", "window_ms=200", "--out", out) == 0
+    with FlowFile(out) as file:
+        assert [*file.t_start, *file.t_end] == pytest.approx([150e6, 250e6], abs=1e5)
+        assert np.median(file.flow(0), axis=(0, 1)) == pytest.approx((100, 0), abs=10)
 
 
 def test_a_run_too_large_for_the_disk_is_refused_but_a_jump_of_the_clock_is_not(

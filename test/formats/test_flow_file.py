@@ -172,6 +172,18 @@ def test_the_arrays_are_the_flow_files_and_need_no_pickle(tmp_path, compress):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.parametrize("name", ["f.h5", "f.npz"])
+def test_a_steep_flow_is_packed_into_four_bytes_a_pixel(tmp_path, name):
+    y, x = np.mgrid[-1:1:120j, -1:1:160j]
+    nearness = 1.5 + np.sin(3 * x) * np.cos(2 * y)
+    flow = np.dstack([x, y]) * nearness[..., None] * 800  # Up to 40 px a window.
+    fields = {"flow": flow, "depth": 9 / nearness, "time_to_contact": 2 / nearness}
+    write(tmp_path / name, [result(k, x.shape, **fields) for k in range(4)], compress=True)
+    assert (tmp_path / name).stat().st_size <= 4 * 4 * x.size
+    with (h5py.File if name == "f.h5" else np.load)(tmp_path / name) as file:
+        assert np.abs(file["flow"][3] - flow).max() * 0.02 <= 1 / 128
+
+
 def test_interrupted_arrays_hold_the_windows_done_and_replace_nothing(tmp_path):
     (path := tmp_path / "f.npz").write_text("precious")
     with pytest.raises(KeyboardInterrupt):

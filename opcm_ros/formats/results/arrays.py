@@ -41,6 +41,7 @@ class ArrayWriter:
         self.goal, self._config, self._compress = path, config, compress
         self.path, self.count = draft_of(path.with_suffix(".h5")), 0
         self._gathered = FlowWriter(self.path, config, False, maps, compress)
+        self._most_bytes = 0.0
 
     def size(self, height: int, width: int) -> Size:
         size = self._gathered.size(height, width)
@@ -49,6 +50,7 @@ class ArrayWriter:
     def append(self, result: FlowResult) -> None:
         self._gathered.append(result)
         self.count += 1
+        self._most_bytes += self.size(*result.flow.shape[:2]).most
 
     def close(self, complete: bool) -> None:
         self._gathered.close(complete)
@@ -57,7 +59,10 @@ class ArrayWriter:
         draft = draft_of(self.goal)
         try:
             with writing(self.goal):
-                self._pack(draft)
+                self._pack(draft, zipfile.ZIP_DEFLATED if self._compress else zipfile.ZIP_STORED)
+                # A zip cannot shuffle bytes as HDF5 does. LZMA makes up for that, but slowly.
+                if self._compress and draft.stat().st_size > self._most_bytes:
+                    self._pack(draft, zipfile.ZIP_LZMA)
         except BaseException:
             draft.unlink(missing_ok=True)
             raise
@@ -65,8 +70,7 @@ class ArrayWriter:
         self.path = draft.replace(self.goal) if replaces else draft
         gathered.unlink()
 
-    def _pack(self, path: Path) -> None:
-        method = zipfile.ZIP_DEFLATED if self._compress else zipfile.ZIP_STORED
+    def _pack(self, path: Path, method: int) -> None:
         with (
             h5py.File(self.path, "r", locking=False) as file,
             zipfile.ZipFile(path, "w", method) as archive,
