@@ -30,13 +30,15 @@ _BLOCK_CHARACTERS = 1 << 19
 _TAIL_BYTES = 1 << 16
 _LOOK_AHEAD_LINES = 2000
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d{1,3})?|[-+]?(nan|inf)", re.IGNORECASE)
-_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//).*")
+_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//|```).*")
 """A spreadsheet's #N/A or #REF! is a bad cell, and no comment."""
 _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\ufeff": "", "\x1a": "", '"': "", "'": ""}
 )
 _TRUTH = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _DIGITS_FIRST = re.compile(r"[\s,;|]*([-+]?\.?\d|(true|false)\b)", re.IGNORECASE)
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(\.\d{3})+")
+_ENOUGH_MARKED = 100
 _BRACKET = re.compile(r"[(\[@].*")
 _UNIT = re.compile(
     r"(?<=[ _(\[/])((?P<ns>ns|nsecs?|nano[a-z]*)|(?P<us>[uµμ]s|usecs?|micro[a-z]*)"
@@ -62,13 +64,16 @@ class Table:
         if not numeric:
             raise InputError(f"{path} has no row of numbers: check that it is the right file")
         self._separator, self._decimal_comma = _dialect([bare[k] for k in numeric[-200:]])
-        widths = Counter(len(self._cells(lines[k])) for k in numeric)
+        rows = [self._cells(lines[k]) for k in numeric]
+        widths = Counter(map(len, rows))
         self.width = max(widths, key=lambda width: (widths[width], width))
+        for column in zip(*(row for row in rows if len(row) == self.width), strict=True):
+            _refuse_thousands(column, path)
         starts = [k for k, line in enumerate(bare) if not self._is_title(line)][:2] or numeric
         first = self._cells(lines[starts[0]])
         sized = preamble and len(first) == 2 < self.width and all(map(str.isdecimal, first))
         self.preamble, self._start = (first, starts[-1]) if sized else ([], starts[0])
-        self.title = "".join(lines[: self._start])
+        self.title = "".join(lines[: self._start]).translate(_PLAIN)
         """All that stands above the numbers."""
         self._headers = [self._header(line) for line in reversed(lines[: self._start])]
         self._names = next((names for names in self._headers if len(names) == self.width), [])
@@ -164,7 +169,7 @@ class Table:
         """By NumPy's parser, which is quick but takes only clean lines."""
         if not self._decimal_comma and lines[0].strip():
             with suppress(ValueError):
-                values = np.loadtxt(lines, kind, None, self._separator, ndmin=2)
+                values: np.ndarray = np.loadtxt(lines, kind, None, self._separator, ndmin=2)
                 return values if values.shape[1] == self.width else None
         return None
 
@@ -238,6 +243,17 @@ def unit_in(name: str) -> str | None:
 def to_ns(text: str, unit_ns: int = UNIT_NS["s"]) -> int:
     """A finite number of some unit of time, in nanoseconds and without a float's rounding."""
     return round(Decimal(text) * unit_ns)
+
+
+def _refuse_thousands(cells: Sequence[str], path: Path) -> None:
+    """In 998, 999, 1.000, 1.001 the mark is no decimal one: that would be in all, or drop zeros."""
+    marked = [cell for cell in cells if "." in cell]
+    is_mixed = any(re.fullmatch(r"-?[1-9]\d{0,2}", cell) for cell in cells)
+    keeps_zeros = len(marked) >= _ENOUGH_MARKED or any(cell.endswith("0") for cell in marked)
+    if is_mixed and keeps_zeros and all(map(_THOUSANDS.fullmatch, marked)):
+        raise InputError(
+            f"{path} seems to mark thousands, as in {marked[0]}: save its numbers without that mark"
+        )
 
 
 def _dialect(sample: list[str]) -> tuple[str | None, bool]:

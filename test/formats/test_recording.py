@@ -68,6 +68,13 @@ def test_aedat4_cut_short_yields_what_it_holds(shared, tmp_path):
     assert "cut short" in recording.notes[-1]
 
 
+def test_aedat4_with_a_broken_header_is_refused(shared, tmp_path):
+    data = (shared / "samples/aedat4/test_data.aedat4").read_bytes()[:9000]
+    (tmp_path / "a.aedat4").write_bytes(data[:18] + b"\xff\xff" + data[20:])
+    with pytest.raises(InputError, match="is damaged"):
+        open_recording(tmp_path)
+
+
 def test_the_slider_moves_along_x(shared):
     items = open_recording(shared / "samples/slider-depth")
     linear = [item.linear for item in items if isinstance(item, Twist) and item.t_ns < 175e6]

@@ -68,6 +68,7 @@ SAVED = {
     "x y p t": text("{x},{y},{p},{us}"),
     "named order": text("{p};{y};{x};{us}", "Polarity;Y;X;Time (µs)\n").encode(),
     "geometry": text("{x},{y},{p},{us}", "%geometry:240,180\n"),
+    "quoted geometry": text('"{x}","{y}","{p}","{us}"', '"%geometry:240","180"\n'),
     "sizes in the header": text("{us},{x},{y},{p}", "t,x@240,y@180,on\n"),
     "counted from 1": text("{s:.6f} {x1} {y1} {p}"),
     "more columns": text("7,{us},{x},{y},{p},fine", "id,timestamp_us,x,y,pol,remark\n"),
@@ -105,6 +106,8 @@ def test_dates_keep_their_nanoseconds(tmp_path, row):
         (text("{ms:.3f} {x} {y} {p}"), "set text_time_unit"),
         ("0.1 1 2 1" + " " * 5000, "line 1: longer than the limit"),
         ("".join(sorted(text("{x} {y} {us}00 {p}").splitlines(True))), "sort it by time"),
+        ("t;x;y;p\n998;1;2;1\n1.000;3;4;0\n1.002;5;6;1\n", "mark thousands, as in 1.000"),
+        (text("{x};{y};{p};{ms:.3f}", "%geometry:240;180\n"), "not whole microseconds"),
         ("1 1 1 1\n5000 2 2 0\n9000 3 3 1\n", "set text_time_unit"),
     ],
     ids=lambda value: value[:20],
@@ -127,6 +130,11 @@ def test_events_in_rough_order_are_read_as_they_stand(tmp_path, head):
     rows = np.array(text("{us} {x} {y} {p}").splitlines(True))[order]
     recording = opened(tmp_path, head + "".join(rows))
     assert np.array_equal(columns(recording), np.array([1000 * T_US, X, Y, ON])[:, order])
+
+
+def test_a_jump_of_the_clock_does_not_hide_the_unit(tmp_path):
+    t_ns = columns(opened(tmp_path, text() + text("5000{s:.6f} {x} {y} {p}")))[0]
+    assert np.array_equal(t_ns, 1000 * np.concatenate([T_US, 50_000_000_000 + T_US]))
 
 
 def test_rectified_events_off_the_sensor_are_dropped_and_counted(tmp_path):

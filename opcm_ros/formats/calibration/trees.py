@@ -18,6 +18,8 @@ KNOWN = (
     "a calibration as Kalibr, ROS (camera_info), OpenCV, DV, dv-processing, Metavision, DSEC or "
     "ECD saves it"
 )
+_IGNORED = r"\A\s*%YAML.*|[\x1a\ufeff]|```.*|\\u[dD][89a-fA-F]\w\w"
+"""OpenCV's first line, stray marks, a pasted code fence, and JSON's halves of a character."""
 # This loader builds no objects, ignores tags such as !!opencv-matrix, and leaves numbers to
 # `float`, which unlike YAML 1.1 reads 1e-5.
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -32,7 +34,7 @@ def read_text(path: Path) -> str:
 
 def read_tree(path: Path) -> Tree:
     """The file's first mapping, with every scalar as text. OpenCV's dialects are understood."""
-    text = re.sub(r"\A\s*%YAML.*|[\x1a\ufeff]", "", read_text(path)).expandtabs(2)
+    text = re.sub(_IGNORED, "", read_text(path)).expandtabs(2)
     text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
     tree = _from_xml(text, path) if text.lstrip().startswith("<") else _from_yaml(text, path)
     if not isinstance(tree, dict):

@@ -17,7 +17,7 @@ from opcm_ros.formats.files import warn
 from opcm_ros.formats.recordings.beside import with_files_beside
 from opcm_ros.formats.recordings.binary import WordFile, read_header
 from opcm_ros.formats.recordings.contents import Contents, Source, davis_imu, stated_size
-from opcm_ros.formats.recordings.sensor import DVS128_SIZE, Extent, inivation_size
+from opcm_ros.formats.recordings.sensor import DVS128_SIZE, Extent, inivation_size, note_guess
 
 _LINE = rb"#[^\x00-\x08\x0a\x0e-\x1f]*\n"
 _FULL_SCALE_COUNTS = 32768
@@ -46,7 +46,7 @@ def read(path: Path, config: Config) -> Contents:
     else:
         if size is None:
             size = Extent.of(words.events()).likely
-            notes.append(f"took the sensor to be {size[0]}x{size[1]}; sensor_size says otherwise")
+            note_guess(size, notes)
         words = replace(words, new_decoder=partial(DavisDecoder, size))
         imu = _imu(words, header)
     return with_files_beside(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,7 +37,8 @@ def read(path: Path, config: Config) -> Contents:
             f"{path} is not AEDAT 4, 3.1 or 2.0: convert it with iniVation's DV or with jAER"
         )
     try:
-        streams = aedat.Decoder(path).id_to_stream()
+        with _panics_as_errors():
+            streams = aedat.Decoder(path).id_to_stream()
     except RuntimeError as error:
         raise InputError(f"{path} is damaged ({error}): copy it again") from None
     cameras, imus = (
@@ -65,11 +66,23 @@ def read(path: Path, config: Config) -> Contents:
     return contents if "imu" in contents.files else replace(contents, preset="davis346")
 
 
+@contextmanager
+def _panics_as_errors() -> Iterator[None]:
+    """Some damage makes the library's Rust panic, whose type has no name to import."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":
+            raise
+        raise RuntimeError("its structure is broken") from None
+
+
 def _packets(path: Path, stream: int, kind: str, notes: list[str]) -> Iterator[np.ndarray]:
     try:
-        for packet in aedat.Decoder(path):
-            if packet["stream_id"] == stream:
-                yield packet[kind]
+        with _panics_as_errors():
+            for packet in aedat.Decoder(path):
+                if packet["stream_id"] == stream:
+                    yield packet[kind]
     except RuntimeError:
         warn_cut_short(notes, path)
 
@@ -77,7 +90,7 @@ def _packets(path: Path, stream: int, kind: str, notes: list[str]) -> Iterator[n
 def _duration_ns(path: Path) -> int:
     """The library gives no index, so this takes a pass over the file."""
     first_us = last_us = 0
-    with suppress(RuntimeError):
+    with suppress(RuntimeError), _panics_as_errors():
         for packet in aedat.Decoder(path):
             if len(rows := packet.get("events", ())):
                 first_us, last_us = first_us or int(rows["t"][0]), int(rows["t"][-1])

@@ -120,6 +120,8 @@ class Bag:
 
     @cached_property
     def _types(self) -> Typestore:
+        if self.ros1 and all(topic.definition for topic in self.topics.values()):
+            return get_typestore(Stores.EMPTY)  # Which is much quicker to make.
         return get_typestore(Stores.ROS1_NOETIC if self.ros1 else Stores.ROS2_JAZZY)
 
     def _register(self, topic: Topic) -> None:

@@ -186,7 +186,8 @@ def _unit_ns(table: Table, column: int) -> int:
 
 
 def _span_ns(table: Table, column: int, unit_ns: int) -> tuple[float, float]:
-    return table.sample()[0, column] * unit_ns, table.last(column) * unit_ns
+    t_ns, _ = next(table.blocks(column, unit_ns))
+    return t_ns[0], table.last(column) * unit_ns
 
 
 def _samples(

@@ -18,7 +18,13 @@ from opcm_ros.core.types import Events
 from opcm_ros.formats.calibration import Size
 from opcm_ros.formats.recordings.beside import with_files_beside
 from opcm_ros.formats.recordings.contents import Contents, in_batches, stated_size
-from opcm_ros.formats.recordings.sensor import SENSORS, Extent, size_or_guess
+from opcm_ros.formats.recordings.sensor import (
+    SENSORS,
+    Extent,
+    calibration_tells_size,
+    note_guess,
+    size_or_guess,
+)
 from opcm_ros.formats.table import TIME_NAMES, UNIT_NS
 from opcm_ros.stream.gate import JITTER_NS
 
@@ -97,15 +103,18 @@ def read_event_table(
         extent = Extent(extent.counts[:, 1:])
     if extent.transposed and not (size or named):
         raise InputError(f"in {path}, y seems to come before x: {_ORDER}")
-    if rectified and not size and (size := _before_rectifying(x, y)):
-        notes.append(f"took the events to be rectified ones of a {size[0]}x{size[1]} sensor")
+    if not (size or rectified):
+        size = size_or_guess(extent, path, config, notes)
+    elif not (size or calibration_tells_size(path, config)):
+        size = _before_rectifying(x, y) or extent.likely
+        note_guess(size, notes)
     contents = with_files_beside(
         layout,
         path,
         config,
         lambda: chain.from_iterable(map(in_batches, blocks(origin))),
         round(np.clip((table.last(columns[0]) - t[0]) * UNIT_NS[unit], 0, 2.0**62)),
-        size or size_or_guess(extent, path, config, notes),
+        size,
         notes,
     )
     contents.rectified = rectified
@@ -125,10 +134,14 @@ def _before_rectifying(x: np.ndarray, y: np.ndarray) -> Size | None:
     return nearest if misses[nearest] < _MOST_STRETCH else None
 
 
-def _check_values(path: Path, *columns: np.ndarray) -> None:
-    """The last of the columns is the polarity."""
+def _check_finite(path: Path, *columns: np.ndarray) -> None:
     if not all(column.dtype.kind != "f" or np.isfinite(column).all() for column in columns):
         raise InputError(f"{path} has an event with NaN or inf in it: delete it")
+
+
+def _check_values(path: Path, *columns: np.ndarray) -> None:
+    """The last of the columns is the polarity."""
+    _check_finite(path, *columns)
     signs = columns[-1]
     if signs.dtype != bool and (odd := (signs != 0) & (signs != 1) & (signs != -1)).any():
         raise InputError(
@@ -173,6 +186,7 @@ def _inferred(table: EventTable, sample: Float[np.ndarray, "n columns"]) -> list
     """Time is the column that rises, and polarity the one of 0 and 1. Then comes x, then y."""
     if table.width != 4:
         raise InputError(f"{table.path} has {table.width} columns and no header: {_ORDER}")
+    _check_finite(table.path, *sample.T)
     binary = np.array([np.isin(column, (-1, 0, 1)).all() for column in sample.T])
     rising = (np.diff(sample, axis=0) < 0).sum(axis=0) <= 0.05 * len(sample)
     if not (rising & ~binary).any():
@@ -214,6 +228,7 @@ def _plausible_units(t: Float[np.ndarray, " n"], whole: bool) -> list[str]:
     steps = np.diff(t)[np.diff(t) > 0]
     if len(steps) < _FEW_EVENTS:
         return []
+    steps = steps.clip(max=np.quantile(steps, 0.999, method="lower"))  # A clock may jump.
     tick_ns = {unit: np.quantile(steps, 0.01) * ns for unit, ns in UNIT_NS.items()}
     rate_hz = {unit: 1e9 * len(t) / (steps.sum() * ns) for unit, ns in UNIT_NS.items()}
     units = [unit for unit in UNIT_NS if _RATES_HZ[0] < rate_hz[unit] < _RATES_HZ[1]]

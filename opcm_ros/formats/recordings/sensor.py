@@ -106,12 +106,18 @@ class Extent:
 
 def size_or_guess(extent: Extent, path: Path, config: Config, notes: list[str]) -> Size | None:
     """The sensor that the events fill; else None, if a calibration will tell; else a guess."""
-    files = calibrations_for(path, config)
-    if extent.filled or not all(map(states_no_size, files)):
+    if extent.filled or calibration_tells_size(path, config):
         return extent.filled
-    width, height = extent.likely
-    notes.append(f"took the sensor to be {width}x{height}; sensor_size says otherwise")
-    return width, height
+    note_guess(extent.likely, notes)
+    return extent.likely
+
+
+def calibration_tells_size(events: Path, config: Config) -> bool:
+    return not all(map(states_no_size, calibrations_for(events, config)))
+
+
+def note_guess(size: Size, notes: list[str]) -> None:
+    notes.append(f"took the sensor to be {size[0]}x{size[1]}; sensor_size says otherwise")
 
 
 def _fills(reach: Size, size: Size) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from opcm_ros.core.config import Config
+from opcm_ros.core.errors import InputError
 from opcm_ros.formats.archives import children, plain_name
 from opcm_ros.formats.recordings.contents import Contents
 from opcm_ros.formats.recordings.event_table import read_event_table
@@ -44,7 +45,11 @@ def read(path: Path, config: Config) -> Contents:
     if len(table.preamble) == 2:
         width, height = sorted(map(int, table.preamble), reverse=True)
         size = width, height
-    is_metavision = table.title.lstrip("% ").startswith("geometry")
-    unit = "us" if is_metavision and (table.sample() % 1 == 0).all() else None
+    unit = "us" if re.match("% ?geometry:", table.title) else None  # Metavision's first line.
+    if unit and config.text_time_unit == "auto" and np.modf(table.sample()[:, -1])[0].any():
+        raise InputError(
+            f"{path} begins as Metavision's files do, but its times are not whole microseconds: "
+            "save them without any mark, or set text_time_unit"
+        )
     contents = read_event_table("text", table, config, notes, size, unit, _SURVEYED_EVENTS)
     return contents if contents.preset == "hd" else replace(contents, preset="ecd")
