@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Float
 from numba import njit
 
+from opcm_ros.core.motion import Motion
 from opcm_ros.stream.frames import Matrix, Vector
 
 GRAVITY = 9.81
@@ -40,12 +41,16 @@ _UNIT_WALK, _DRIFT_SPREAD, _DRIFT_LASTS_S = 0.02, 0.02, 3.0
 """The unit's relative change per root second, and that of its steady part per second."""
 _TRAVEL_LASTS_S, _DEPTH_LASTS_S, _TURN_LASTS_S = 0.2, 0.5, 0.5
 """How long an error of the solver's travel, depth and angular velocity persists."""
+_TRAVEL_FLOOR = 0.01
+"""No travel is better known than to this share of its length."""
 _LASTING_SHARE = 0.7
 """Of the variance of its travel. The rest is new in each window."""
 _DEPTH_SPREAD = 0.025
 """The lasting relative error of the depth on one ray."""
 _QUIET, _QUIET_LASTS_S = 0.25, 0.15
 """An acceleration under this many m/s², smoothed over this long, is taken for noise."""
+_UNMEASURED_TURN = 1.0
+"""The variance of an angular velocity that is not known, in (rad/s)²."""
 _GRAVITY_SLACK = 0.1
 """In m/s²: what an error of 8° in its direction does to gravity's length along that direction."""
 
@@ -87,16 +92,21 @@ class InertialFilter:
         """The velocity in m/s, and its variance. The scale must be known."""
         return _in_metres(self._state, self._covariance)
 
-    def advance(self, dt_s: float, angular: Vector, variance: float, force: Vector | None) -> None:
-        """Move on, at a mean angular velocity of that variance and a mean specific force."""
+    def advance(self, dt_s: float, before: Motion, after: Motion, force: Vector | None) -> None:
+        """Move on from one window to the next, with the mean specific force between them."""
+        angular = np.add(before.angular, after.angular, dtype=np.float64) / 2
+        variance = min(sum(after.angular_variance.tolist()) / 3, _UNMEASURED_TURN)
+        if math.isnan(angular[0]):
+            angular, variance = np.zeros(3), _UNMEASURED_TURN
         felt, force = (False, np.zeros(3)) if force is None else (True, force)
         _advance(
             self._state, self._covariance, self._acceleration, dt_s, angular, variance, force, felt
         )
 
-    def see_travel(self, travel: Vector, covariance: Matrix) -> float:
+    def see_travel(self, motion: Motion) -> float:
         """Take the solver's velocity. Returns the squared miss in variances, 3 on average."""
-        return _see_travel(self._state, self._covariance, travel, covariance)
+        travel, spread = motion.travel.astype(float), motion.travel_covariance.astype(float)
+        return _see_travel(self._state, self._covariance, travel, spread)
 
     def see_depth(self, units: float, metres: float, spread: float) -> bool:
         """Take one depth in both measures, with its relative noise. False if it is refused."""
@@ -272,8 +282,10 @@ def _see_gravity(state: State, covariance: Covariance) -> bool:
 def _see_travel(state: State, covariance: Covariance, travel: Vector, spread: Matrix) -> float:
     """One axis at a time, each freed of what its error shares with the axes before it."""
     axes, surprise = np.zeros((3, _SIZE)), 0.0
+    floor = _TRAVEL_FLOOR**2 * (travel[0] ** 2 + travel[1] ** 2 + travel[2] ** 2) + 1e-10
     for i in range(3):
         axes[i, i] = 1.0
+        spread[i, i] += floor
         for j in range(i):
             shared = spread[i, 0] * axes[j, 0] + spread[i, 1] * axes[j, 1]
             for k in range(3):

@@ -20,6 +20,7 @@ REACH_NS = 300_000_000
 _HOLDS_NS = {"accelerometer": 60_000_000, "range": 250_000_000}
 _LIMIT = 1e5
 """Beyond this, in any unit, a value is no measurement."""
+_NEAREST_M = 0.01
 _UNIT_LASTS_S = 2.0
 """The accelerometer's unit is judged over this long, which outlasts a free fall."""
 _CLIP_NS = 100_000_000
@@ -50,7 +51,7 @@ class ReadingHistory:
         if isinstance(reading, Acceleration):
             name, value = "accelerometer", reading.force
         else:
-            distance = reading.distance if 0 < reading.distance < _LIMIT else 0.0
+            distance = reading.distance if _NEAREST_M < reading.distance < _LIMIT else 0.0
             name, value, self._beam = "range", np.array([distance, 0.0, 0.0]), reading
         if (track := self._tracks.get(name)) is None:
             track = self._tracks[name] = Track(reading.clock == "ros", _HOLDS_NS[name], _LIMIT)

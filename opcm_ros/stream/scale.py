@@ -26,10 +26,6 @@ Each time that it is caught out, this doubles, up to twice."""
 _AT_ODDS = "set aside, since it is at odds with the events: check its axes and its unit"
 _ODOMETRY_ERROR = 0.05
 """Relative, of the metre that odometry leaves behind when it stops."""
-_TRAVEL_FLOOR = 0.01
-"""No travel is better known than to this share of its length."""
-_UNMEASURED_TURN = 1.0
-"""The variance of an angular velocity that is not known, in (rad/s)²."""
 
 
 class ScaleTracker:
@@ -80,10 +76,10 @@ class ScaleTracker:
             force = self._accelerometer.mean_force(readings.forces, last[0], middle_ns)
             self._benched_s -= dt_s
             force = None if self._benched_s > 0 else force
-            self._filter.advance(dt_s, *_mean_turn(last[1], motion), force)
+            self._filter.advance(dt_s, last[1], motion, force)
             self._felt_s = 0.0 if force is None else self._felt_s + dt_s
 
-        if not motion.travel_covariance.trace() + 0 * motion.travel.sum() < UNKNOWN_VARIANCE:
+        if math.isnan(motion.travel[0]) or motion.travel_covariance[0, 0] >= UNKNOWN_VARIANCE:
             return Scale()  # The filter coasts, to find the scale again at once.
         if motion.epoch != self._epoch:
             self._change_unit(motion)
@@ -119,17 +115,14 @@ class ScaleTracker:
 
     def _see_travel(self, motion: Motion, dt_s: float) -> bool:
         """Returns whether the travel is at odds with what the filter expected."""
-        travel = np.asarray(motion.travel, np.float64)
-        floor = _TRAVEL_FLOOR**2 * (travel @ travel) + 1e-10
-        covariance = motion.travel_covariance + floor * _IDENTITY
-        surprise = self._filter.see_travel(travel, covariance)
+        surprise = self._filter.see_travel(motion)
         disputed = not surprise <= MOST_SURPRISE
         self._disputed_s = max(self._disputed_s + (dt_s if disputed else -dt_s), 0.0)
         share = min(dt_s / _MISFIT_LASTS_S, 1.0)
         self._misfit += share * (min(surprise, MOST_SURPRISE) / 3 - self._misfit)
         if self._disputed_s > _DISPUTE_S or math.isnan(surprise):
             self._distrust()
-            self._filter.see_travel(travel, covariance)
+            self._filter.see_travel(motion)
         return disputed
 
     def _conclude(self, motion: Motion, dt_s: float, disputed: bool) -> Scale:
@@ -157,14 +150,3 @@ class ScaleTracker:
         if disputed:
             variance += (metres * motion.travel - linear) ** 2
         return Scale(metres, linear, variance)
-
-
-_IDENTITY = np.eye(3)
-
-
-def _mean_turn(before: Motion, after: Motion) -> tuple[np.ndarray, float]:
-    """The angular velocity between two windows, and its variance on one axis."""
-    angular = (before.angular + after.angular) * np.float64(0.5)
-    if math.isnan(angular.sum()):
-        return np.zeros(3), _UNMEASURED_TURN
-    return angular, min(float(after.angular_variance.sum()) / 3, _UNMEASURED_TURN)

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
@@ -224,3 +226,26 @@ def test_after_darkness_the_scale_is_back_within_ten_windows(flight):
 def test_skipped_windows_are_bridged():
     log = fly(**CRUISE, motion=lambda t_s, found: found if t_s % 0.08 < 0.02 else None)
     assert log.error[log.t > 2].mean() < 0.1
+
+
+NUMBERS = st.one_of(st.floats(), st.floats(-20, 20))
+VECTORS = st.tuples(NUMBERS, NUMBERS, NUMBERS)
+STEPS_MS = st.one_of(st.just(20), st.integers(-500, 500))
+
+
+@pytest.mark.filterwarnings("error")
+@given(
+    st.lists(st.tuples(STEPS_MS, VECTORS, NUMBERS, st.floats(-9, 9), st.booleans()), max_size=40)
+)
+def test_any_readings_give_a_velocity_or_none_and_a_finite_variance(steps):
+    history, tracker, t_ns = ReadingHistory(), ScaleTracker(CAMERA), 0
+    for step_ms, force, distance, speed, anew in steps:
+        t_ns += step_ms * 10**6
+        for reading in (Acceleration(t_ns, force), Range(t_ns, distance)):
+            history.add(reading, Progress(t_ns, 0, t_ns, t_ns))
+        spread = 1e-4 * np.eye(3)
+        motion = Motion(np.zeros(3), spread[0], np.array([speed, 0, 0]), spread, epoch=anew)
+        scale = tracker.follow(t_ns, motion, lambda x, y: 2.0, history.select(t_ns, 0))
+        assert not scale.metres_per_unit <= 0
+        assert ((scale.linear_variance > 0) & (scale.linear_variance < np.inf)).all()
+        assert np.isfinite(scale.linear).all() or scale.linear_variance.min() >= 1e6
