@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 from rclpy.duration import Duration
@@ -21,6 +22,8 @@ Message = tuple[str, str, int, bytes]
 _SETTLE_S = 0.5
 """From a subscriber's first topic until its others are connected, and from both ends."""
 _LONGEST_PAUSE_S = 2.0
+_AHEAD_BYTES, _AHEAD_MESSAGES = 128 * 2**20, 2000
+"""What is read before it is due. Files unpack in large blocks, each of which takes a window."""
 
 
 def parameters_for(recording: Recording) -> dict[str, str]:
@@ -38,6 +41,30 @@ def _name_and_qos(topic: str) -> tuple[str, QoSProfile]:
     if topic == "/tf_static":
         return topic, QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
     return topic.lstrip("/"), QoSProfile(history=HistoryPolicy.KEEP_ALL)
+
+
+class _ReadAhead:
+    """Messages in order, from a buffer that starts full and is refilled in spare time."""
+
+    def __init__(self, messages: Iterable[Message]) -> None:
+        self._source, self._bytes = iter(messages), 0
+        self._buffer: deque[Message] = deque()
+        while self.read_one():
+            pass
+
+    def read_one(self) -> bool:
+        """False if the buffer is full, or the recording at its end."""
+        if self._bytes >= _AHEAD_BYTES or len(self._buffer) >= _AHEAD_MESSAGES:
+            return False
+        if (message := next(self._source, None)) is not None:
+            self._buffer.append(message)
+            self._bytes += len(message[3])
+        return message is not None
+
+    def __iter__(self) -> Iterator[Message]:
+        while self._buffer or self.read_one():
+            self._bytes -= len(self._buffer[0][3])
+            yield self._buffer.popleft()
 
 
 class Player:
@@ -78,8 +105,8 @@ class Player:
         self, messages: Iterable[Message], rate: float = 1.0
     ) -> Iterator[tuple[Message, float]]:
         """Send each message when it is due, and yield it with the monotonic time of sending."""
-        due_s, latest_ns = None, 0
-        for message in messages:
+        due_s, latest_ns, ahead = None, 0, _ReadAhead(messages)
+        for message in ahead:
             topic, _, t_ns, raw = message
             now_s = time.monotonic()
             step_s = (t_ns - latest_ns) * 1e-9
@@ -88,8 +115,9 @@ class Player:
                 due_s, latest_ns = now_s, t_ns
             elif step_s > 0:
                 due_s, latest_ns = due_s + step_s / rate, t_ns
-            if due_s > now_s:
-                time.sleep(due_s - now_s)
+            while (spare_s := due_s - time.monotonic()) > 0:
+                if not ahead.read_one():
+                    time.sleep(spare_s)
             sent_s = time.monotonic()
             self._send(topic, raw)
             yield message, sent_s

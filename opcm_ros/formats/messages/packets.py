@@ -92,10 +92,11 @@ class PacketDecoder:
         x, y = np.empty((2, room), np.uint16)
         given = (words, self.width, self.height, t_ns, x, y, on)
         if self.encoding == "evt3":
-            n, time_base = evt3.decode_evt3(*given, self._evt3), 0
+            n = evt3.decode_evt3(*given, self._evt3)
         else:
             n = libcaer.decode_libcaer_cmp(*given)
-        return Events(t_ns[:n] + time_base, x[:n], y[:n], on[:n])
+            t_ns[:n] += time_base
+        return Events(t_ns[:n], x[:n], y[:n], on[:n])
 
 
 def _appended_ns(events: Events, encoding: str, stamp_ns: int, sent_ns: int | None) -> int:
