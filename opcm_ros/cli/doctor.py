@@ -6,6 +6,7 @@ The status is 1 if something is found that would stop or spoil the flow.
 from __future__ import annotations
 
 import argparse
+from importlib.util import find_spec
 
 from opcm_ros.cli.installation import check_installation
 from opcm_ros.cli.signals import stop_if_interrupted
@@ -42,7 +43,10 @@ def _check_ros(seconds: float) -> tuple[list[str], str]:
     try:
         require_ros()
     except InputError as error:
-        _show("ROS", [f"none, so there is only the command line; for the node, {error}"])
+        reason = " ".join(str(error).split())
+        if find_spec("rclpy"):
+            return [f"ROS is there but does not load: {reason}"], ""
+        _show("ROS", [f"none, so there is only the command line; for the node, {reason}"])
         return [], ""
 
     from opcm_ros.ros import advice, survey

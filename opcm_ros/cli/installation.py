@@ -32,11 +32,11 @@ def check_installation() -> tuple[list[str], list[str]]:
 def check_library(name: str, least: str) -> tuple[str, str]:
     """Its version, its place and the copies that it hides; and what is wrong with it, if so."""
     module = _MODULES.get(name, name)
-    folders = [path for path in dict.fromkeys(sys.path) if PathFinder.find_spec(module, [path])]
+    folders = [path for path in dict.fromkeys(sys.path) if _holds(path, module)]
     if not folders and name in _ONLY_IF_PRESENT:
         return "", ""
     repair = f"{sys.executable} -m pip install --ignore-installed '{name}>={least}'"
-    copies = [f"{_version(name, folder)} in {folder or '.'}".strip() for folder in folders]
+    copies = [f"{_version(name, folder) or 'a copy'} in {folder or '.'}" for folder in folders]
     line = f"{name} {', which hides '.join(copies) or 'is missing'}"
     if folders and _is_older(_version(name, folders[0]), least):
         hidden = any(_version(name, f) and not _is_older(_version(name, f), least) for f in folders)
@@ -63,6 +63,12 @@ def _requirements() -> Iterator[tuple[str, str]]:
     for requirement in required:
         if match := re.fullmatch(r"([\w.-]+) *\(?>=([\d.]+)\)?", requirement):
             yield match[1].replace("small-gicp", "small_gicp"), match[2]
+
+
+def _holds(folder: str, module: str) -> bool:
+    """A folder of that name without code in it does not count."""
+    spec = PathFinder.find_spec(module, [folder])
+    return spec is not None and spec.origin is not None
 
 
 def _version(name: str, folder: str) -> str:
