@@ -132,6 +132,13 @@ def test_events_in_rough_order_are_read_as_they_stand(tmp_path, head):
     assert np.array_equal(columns(recording), np.array([1000 * T_US, X, Y, ON])[:, order])
 
 
+def test_one_axis_is_enough_to_show_that_pixels_are_counted_from_1(tmp_path):
+    rows = "".join(f"{t} {x + 1} {y // 2 + 41} 1\n" for t, x, y in zip(T_US, X, Y, strict=True))
+    recording = opened(tmp_path, "t_us x y p\n" + rows)
+    assert np.array_equal(columns(recording)[1:3], [X, Y // 2 + 40])
+    assert (recording.width, recording.height) == (240, 180)
+
+
 def test_a_jump_of_the_clock_does_not_hide_the_unit(tmp_path):
     t_ns = columns(opened(tmp_path, text() + text("5000{s:.6f} {x} {y} {p}")))[0]
     assert np.array_equal(t_ns, 1000 * np.concatenate([T_US, 50_000_000_000 + T_US]))

@@ -96,12 +96,12 @@ class Extent:
         return next(fitting, self.reach)
 
     def counted_from_one(self, sizes: Iterable[Size]) -> bool:
-        """Whether no event is at 0, and the furthest are just one past one of these sensors."""
+        """Whether no event is at 0, and they span one of these sensors and end just past it."""
         if self.counts[:, 0].any() or not self.counts.any(axis=1).all():
             return False
-        last = np.array([np.flatnonzero(counts)[-1] for counts in self.counts])
-        spare = (np.subtract(size, last) for size in sizes)
-        return any(each.min() == 0 and each.max() <= _EDGE_PX for each in spare)
+        first, last = np.array([np.flatnonzero(counts)[[0, -1]] for counts in self.counts]).T
+        spans = (np.subtract(size, last) for size in sizes)
+        return any(spare.min() == 0 and (first + spare).min() <= _EDGE_PX for spare in spans)
 
 
 def size_or_guess(extent: Extent, path: Path, config: Config, notes: list[str]) -> Size | None:
