@@ -89,10 +89,11 @@ def is_folder(path: Path) -> bool:
 def children(folder: Path) -> tuple[list[Path], list[Path]]:
     """The files and the folders right below a folder, but for hidden ones."""
     if archive := _archive_of(folder):
-        members = (archive / name for name in _members(archive))
-        below = [each.relative_to(folder).parts for each in members if folder in each.parents]
-        files = {folder / parts[0] for parts in below if len(parts) == 1}
-        folders = {folder / parts[0] for parts in below if len(parts) > 1}
+        start = "".join(f"{part}/" for part in folder.relative_to(archive).parts)
+        below = {
+            n[len(start) :].partition("/")[:2] for n in _members(archive) if n.startswith(start)
+        }
+        files, folders = ({folder / name for name, end in below if end == at} for at in ("", "/"))
     else:
         entries = list(folder.glob("*"))
         files, folders = set(filter(Path.is_file, entries)), set(filter(Path.is_dir, entries))

@@ -2,6 +2,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from opcm_ros.cli.main import main
 
 
@@ -29,3 +31,19 @@ def test_help_loads_nothing_heavy():
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "opcm_ros.cli.flow" in loaded
     assert not {"numpy", "jax", "numba", "rclpy", "h5py"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("events", "calibration"),
+    [("1 " * 9999, "none"), ("0.1 1 2 1", "deep.yaml")],
+    ids=["line", "yaml"],
+)
+def test_input_past_a_limit_is_refused_before_the_slow_imports(tmp_path, events, calibration):
+    (tmp_path / "events.txt").write_text(events)
+    (tmp_path / "deep.yaml").write_text("a: " + "[" * 99)
+    script = "import sys, opcm_ros.cli.main as m; m.main(sys.argv[1:]); print(*sys.modules)"
+    arguments = ["flow", ".", "--out", "a.h5", "--calibration", calibration]
+    command = [sys.executable, "-c", script, *arguments]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "the limit of" in done.stderr
+    assert not {"jax", "numba", "scipy"} & set(done.stdout.split())

@@ -14,7 +14,6 @@ import numpy as np
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
-from opcm_ros.formats.codecs.libcaer import LIBCAER_WRAP_US
 from opcm_ros.formats.files import warn_cut_short
 from opcm_ros.formats.recordings.beside import with_files_beside
 from opcm_ros.formats.recordings.binary import read_header
@@ -36,7 +35,7 @@ _RECORDS = {
     ),
 }
 _BLOCK_BYTES = 1 << 19
-_MOST_WRAPS = 1 << 20
+_WRAP_US, _MOST_WRAPS = 1 << 31, 1 << 20
 _PROBED_PACKETS = 10_000
 
 
@@ -124,7 +123,7 @@ class _Packets:
             if (kind, origin) == (_EVENTS, source) and size:
                 ends = [ends[0] if ends else (wraps, offset + 4), (wraps, offset + size - 4)]
         times_us = [
-            wraps * LIBCAER_WRAP_US + int(np.fromfile(self.path, "<i4", 1, offset=offset)[0])
+            wraps * _WRAP_US + int(np.fromfile(self.path, "<i4", 1, offset=offset)[0])
             for wraps, offset in ends
         ]
         return 1000 * (times_us[1] - times_us[0]) if ends else 0
@@ -133,4 +132,4 @@ class _Packets:
 def _valid(rows: np.ndarray, wraps: int) -> tuple[np.ndarray, np.ndarray]:
     valid = rows["data"] & 1 != 0
     rows = rows if valid.all() else rows[valid]
-    return 1000 * (rows["t_us"].astype(np.int64) + wraps * LIBCAER_WRAP_US), rows
+    return 1000 * (rows["t_us"].astype(np.int64) + wraps * _WRAP_US), rows

@@ -19,7 +19,6 @@ from rosbags.typesys.store import Typestore
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.calibration import read_tree
 from opcm_ros.formats.files import first_bytes, warn, warn_cut_short
-from opcm_ros.formats.messages.motion import RANGE_TYPE
 from opcm_ros.formats.messages.wire import Bytes
 from opcm_ros.formats.recordings.salvage import Messages, Topic, salvage
 
@@ -110,7 +109,7 @@ class Bag:
         for name in names:
             self._register(self.topics[name])
         for topic, t_ns, data in self.raw(names, start_ns):
-            is_range = topic.type == RANGE_TYPE and not self.ros1
+            is_range = topic.type == "sensor_msgs/msg/Range" and not self.ros1
             try:
                 message = build(_with_variance(data) if is_range else data, topic.type)
             except Exception:  # Generated code, which fails in many ways on bad bytes.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import PRESETS, Config
@@ -13,18 +14,8 @@ from opcm_ros.core.types import Events
 from opcm_ros.formats.calibration import camera_from_info
 from opcm_ros.formats.files import warn
 from opcm_ros.formats.messages.camera_info import refuse_made_up
-from opcm_ros.formats.messages.events import EVENT_DECODERS, EventDecoder
-from opcm_ros.formats.messages.packets import PacketDecoder
 from opcm_ros.formats.messages.wire import SECOND_NS
 from opcm_ros.formats.recordings.bag import Bag, storage_files
-from opcm_ros.formats.recordings.bag_motion import (
-    AUTOPILOT,
-    COMMANDED,
-    autopilot_imus,
-    imu_sources,
-    range_sources,
-    velocity_sources,
-)
 from opcm_ros.formats.recordings.beside import preset_for
 from opcm_ros.formats.recordings.contents import (
     SIDES,
@@ -35,9 +26,18 @@ from opcm_ros.formats.recordings.contents import (
     find_name,
 )
 
-_DECODERS = {**EVENT_DECODERS, "event_array_msgs/msg/EventArray": PacketDecoder}
-"""Bags may still have the name that `EventPacket` had at first."""
+if TYPE_CHECKING:
+    from opcm_ros.formats.messages.events import EventDecoder
+
 _PROBED_MESSAGES = 1000
+
+
+def _decoders() -> dict[str, type[EventDecoder]]:
+    """By the type of message. Bags may still have the name that `EventPacket` had at first."""
+    from opcm_ros.formats.messages.events import EVENT_DECODERS
+    from opcm_ros.formats.messages.packets import PacketDecoder
+
+    return {**EVENT_DECODERS, "event_array_msgs/msg/EventArray": PacketDecoder}
 
 
 class EventTopic:
@@ -85,7 +85,7 @@ class EventTopic:
             warn(notes, f"{decoder.lost} messages of {self.name} were lost in recording")
 
     def _decoder(self) -> EventDecoder:
-        return _DECODERS[self.bag.topics[self.name].type](self.bag.ros1)
+        return _decoders()[self.bag.topics[self.name].type](self.bag.ros1)
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -104,6 +104,13 @@ def read(path: Path, config: Config) -> Contents:
     """Any bag that has events, with the IMU, velocity and calibration that suit them best."""
     if path.name == "metadata.yaml" or path.suffix == ".zstd":
         path = path.absolute().parent
+    from opcm_ros.formats.recordings.bag_motion import (
+        COMMANDED,
+        imu_sources,
+        range_sources,
+        velocity_sources,
+    )
+
     bag = Bag(path, [])
     events = EventTopic(bag, config)
     live = events.recorded_live
@@ -134,6 +141,11 @@ def read(path: Path, config: Config) -> Contents:
 
 
 def _preset(events: EventTopic) -> str:
+    from opcm_ros.formats.recordings.bag_motion import (
+        AUTOPILOT,
+        autopilot_imus,
+    )
+
     is_inivation = events.bag.topics[events.name].type.startswith("dv_ros2")
     if is_inivation or events.encoding.startswith("libcaer"):
         return "davis346"
@@ -160,7 +172,7 @@ def camera_in(bag: Bag, events: EventTopic) -> Camera | None:
 
 
 def _events_topic(bag: Bag, config: Config) -> str:
-    names = bag.of_type(_DECODERS)
+    names = bag.of_type(_decoders())
     if not names:
         topics = ", ".join(f"{name} ({topic.type})" for name, topic in bag.topics.items())
         raise InputError(

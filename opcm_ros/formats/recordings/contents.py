@@ -17,8 +17,6 @@ from opcm_ros.core.readings import Acceleration, Reading
 from opcm_ros.core.types import Events, Scan, Twist
 from opcm_ros.formats.archives import children, folders_around
 from opcm_ros.formats.calibration import calibration_path, is_calibration
-from opcm_ros.stream.frames import Mount, imu_rotation
-from opcm_ros.stream.poses import PoseDifferentiator
 
 GRAVITY = 9.80665
 _FROM_DAVIS_UNITS = np.repeat([np.pi / 180, GRAVITY], 3)
@@ -106,6 +104,8 @@ def imu_source(
     """
 
     def read(config: Config, camera: Camera | None) -> TimedMotion:
+        from opcm_ros.stream.frames import Mount, imu_rotation
+
         T_cam_imu = None if camera is None else camera.T_cam_imu
         stated = config.imu_axes != "calibration" or T_cam_imu is not None
         mount = Mount.parse(config.mount)
@@ -132,6 +132,9 @@ def pose_source(name: str, samples: Samples, span_ns: Span | None = None) -> Sou
     """From poses in the world, each a 4x4 matrix or x y z qx qy qz qw."""
 
     def read(config: Config, _: Camera | None) -> TimedMotion:
+        from opcm_ros.stream.frames import Mount
+        from opcm_ros.stream.poses import PoseDifferentiator
+
         poses = PoseDifferentiator(Mount.parse(config.mount))
         for t_ns, pose in samples():
             parts = (pose[:3], pose[3:]) if pose.ndim == 1 else (pose[:3, 3], pose[:3, :3])

@@ -14,7 +14,6 @@ from opcm_ros.core.types import Events
 from opcm_ros.formats.files import is_hdf5, open_hdf5
 from opcm_ros.formats.messages.wire import SECOND_NS
 from opcm_ros.formats.recordings.bag import Bag
-from opcm_ros.formats.recordings.bag_motion import imu_sources, velocity_sources
 from opcm_ros.formats.recordings.contents import (
     BLOCK_ROWS,
     Contents,
@@ -113,6 +112,8 @@ def _add_motion(
     if path is None:
         contents.notes.append("no lidar_imu.bag: unpack DSEC's lidar_imu.zip beside the sequences")
     elif (config.imu_topic, config.velocity_topic) != ("none", "none"):
+        from opcm_ros.formats.recordings.bag_motion import imu_sources, velocity_sources
+
         bag = Bag(path, contents.notes)
         contents.files["velocity"] = path
         imus = imu_sources(bag, "/camera/events", span_ns=span_ns)

@@ -26,7 +26,6 @@ from opcm_ros.formats.recordings.sensor import (
     size_or_guess,
 )
 from opcm_ros.formats.table import TIME_NAMES, UNIT_NS
-from opcm_ros.stream.gate import JITTER_NS
 
 NAMES = {
     "t": (*TIME_NAMES, "times", "timestamps"),
@@ -154,6 +153,8 @@ def _check_order(t: Float[np.ndarray, " n"], unit_ns: int, path: Path) -> None:
     falls = (np.diff(t) < 0).sum()
     if falls <= max(_MOST_LATE * len(t), 0 if t[-1] < t[0] else 1):
         return
+    from opcm_ros.stream.gate import JITTER_NS
+
     late_ns = (np.maximum.accumulate(t) - t) * unit_ns
     if not _rises(t) or (late_ns > JITTER_NS).mean() > _MOST_LATE:
         raise InputError(

@@ -1,6 +1,7 @@
 """From the file or folder that the user names, to the reader of its layout.
 
-A new layout is one module with `recognises` and `read`, and one row of `LAYOUTS`.
+A new layout is one module with `recognises` and `read`, and one row of `LAYOUTS`. Every module is
+loaded to look at a file, so each leaves Numba and SciPy until it reads: a refusal comes at once.
 """
 
 from __future__ import annotations
@@ -68,7 +69,7 @@ _KNOWN = (
     "a ROS bag, an MVSEC or DSEC sequence, Prophesee's RAW or DAT, AEDAT, or events in HDF5, "
     "NumPy or text"
 )
-_COMPANION = re.compile(r"imu|calib|truth|window|image|frame|pose|trigger|bbox|label|readme|licen")
+_COMPANION = re.compile(r"(?<![a-z])imu|calib|truth|window|image|pose|trigger|bbox|label|readme")
 
 
 def read_contents(path: Path, config: Config) -> Contents:

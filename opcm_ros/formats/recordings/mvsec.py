@@ -18,7 +18,6 @@ from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events, Twist
 from opcm_ros.formats.files import first_bytes, is_hdf5, open_hdf5, warn
 from opcm_ros.formats.recordings.bag import Bag
-from opcm_ros.formats.recordings.bag_motion import imu_sources, velocity_sources
 from opcm_ros.formats.recordings.bag_recording import EventTopic, camera_in
 from opcm_ros.formats.recordings.contents import (
     BLOCK_ROWS,
@@ -129,6 +128,8 @@ def _contents(data: Path, name: str, **found: Any) -> Contents:
 
 
 def _from_bag(data: Path, name: str, config: Config) -> Contents:
+    from opcm_ros.formats.recordings.bag_motion import imu_sources
+
     bag = Bag(data, [])
     events = EventTopic(bag, config)
     imus = imu_sources(bag, _IMU if _IMU in bag.topics else events.name)
@@ -173,6 +174,8 @@ def _from_hdf5(data: Path, name: str, config: Config) -> Contents:
 def _poses(truth: Path, notes: list[str]) -> dict[str, Source]:
     """Motion capture or the global solution, before the odometry that made the true flow."""
     if truth.suffix == ".bag":
+        from opcm_ros.formats.recordings.bag_motion import velocity_sources
+
         sources = velocity_sources(Bag(truth, notes), "/davis/left/pose")
     else:
         with open_hdf5(truth) as file:

@@ -10,8 +10,6 @@ from pathlib import Path
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
-from opcm_ros.formats.codecs.evt2 import Evt2Decoder, Evt21Decoder
-from opcm_ros.formats.codecs.evt3 import Evt3Decoder
 from opcm_ros.formats.codecs.records import DatDecoder
 from opcm_ros.formats.files import first_bytes
 from opcm_ros.formats.recordings.beside import with_files_beside
@@ -68,6 +66,9 @@ def _number(text: str) -> int:
 
 
 def _decoder(path: Path, fields: dict[str, str], system: int, usual: str) -> Callable[[], Decoder]:
+    from opcm_ros.formats.codecs.evt2 import Evt2Decoder, Evt21Decoder
+    from opcm_ros.formats.codecs.evt3 import Evt3Decoder
+
     stated = fields.get("format", "").partition(";")[0] or fields.get("evt", "")
     encoding = re.sub(r"evt|\.0|\.|\s", "", stated) or usual
     if encoding == "21":

@@ -11,7 +11,6 @@ from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from opcm_ros.core.camera import Camera, check_sensor_size
 from opcm_ros.core.config import Config
@@ -242,5 +241,7 @@ class Recording:
 
 def pose_text(transform: np.ndarray) -> str:
     """A 4x4 transform as settings take it: x y z qx qy qz qw."""
+    from scipy.spatial.transform import Rotation
+
     quaternion = Rotation.from_matrix(transform[:3, :3]).as_quat()
     return " ".join(f"{number:.9f}" for number in (*transform[:3, 3], *quaternion))
