@@ -39,8 +39,8 @@ class CameraSource:
             self._inputs.events.forget()
         if reason:
             self._warn(
-                f"no calibration ({reason}): the flow comes from a guessed lens. The calibration "
-                "parameter or camera_info would improve it, and add depth and velocity in metres"
+                "no calibration: the flow comes from a guessed lens, less exactly and with no "
+                f"depth or velocity in metres; {reason}"
             )
         return camera
 
@@ -57,4 +57,5 @@ class CameraSource:
                 self._warn(f"silent events: {self._inputs.events.why_silent()}")
         if self._size is None or now_s < self._sized_s + _GRACE_S:
             return None
-        return Camera.guess(*self._size), self._inputs.camera_info.why_silent()
+        silence = self._inputs.camera_info.why_silent()
+        return Camera.guess(*self._size), f"set the calibration parameter to a file ({silence})"

@@ -177,8 +177,8 @@ def _is_idle(inputs: Inputs, pipeline: Pipeline, values: dict[str, Any], now_s: 
 def _silences(config: Config, inputs: Inputs, now_s: float) -> Iterator[str]:
     """A warning for each silent topic that the user seems to count on."""
     expected = [t for t in inputs.velocities if t.is_remapped or t.published_types or t.received]
-    if not (expected or inputs.is_replay):
-        expected = [topic for topic in inputs.velocities if topic.name in ("imu", "odom")]
+    if not expected:  # A bare camera has none, but a vehicle's may have been overlooked.
+        expected = [t for t in inputs.velocities if t.name in ("imu", "odom") and t.replacements()]
     if config.autopilot != "none":  # Its flow must not rest on its own estimate.
         expected = [topic for topic in expected if topic.name not in ("odom", "twist", "pose")]
     for topic in [inputs.events, *([] if config.prior == "none" else expected)]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 from rclpy.node import Node
+from sensor_msgs.msg import CameraInfo
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
@@ -49,14 +50,11 @@ class Inputs:
         return sum(decoder.lost for decoder in self._decoders.values())
 
     @property
-    def is_replay(self) -> bool:
-        """Whether the events come, or last came, from a player."""
-        return bool(self.events.publisher_names & _PLAYERS)
-
-    @property
     def replay_has_ended(self) -> bool:
+        """Whether the events came from a player, which has gone and left nothing unread."""
         events = self.events
-        return self.is_replay and not (events.published_types or events.waiting)
+        played = bool(events.publisher_names & _PLAYERS)
+        return played and not (events.published_types or events.waiting)
 
     def follow_publishers(self, lossless: bool) -> None:
         for topic in self._streams:
@@ -76,20 +74,15 @@ class Inputs:
             return None
         try:
             info = deserialize(self.camera_info.pop())
-            try:
-                refuse_made_up(info)
-                camera = camera_from_info(info)
-            except InputError as error:
-                if not info.width:  # As libcaer_driver leaves it without a calibration.
-                    return None
-                return Camera.guess(
-                    info.width, info.height
-                ), f"{self.camera_info.resolved}: {error}"
+            if not info.width:  # A driver without a calibration may leave even the size out.
+                return None
+            camera, reason = _camera_in(info)
         except InputError as error:
             self._warn(f"camera_info: {error}")
             return None
-        self.camera_info.close()
-        return camera, ""
+        if camera.calibrated:
+            self.camera_info.close()
+        return camera, reason and f"on {self.camera_info.resolved}, {reason}"
 
     def sensor_size(self, lossless: bool) -> tuple[int, int] | None:
         """As the newest message of events states it. The message is left waiting."""
@@ -131,3 +124,11 @@ class Inputs:
         if message.type_name == CLOUD_TYPE:
             return [read_scan(deserialize(message))]
         return self.motion.items(deserialize(message), topic.resolved)
+
+
+def _camera_in(info: CameraInfo) -> tuple[Camera, str]:
+    try:
+        refuse_made_up(info)
+        return camera_from_info(info), ""
+    except InputError as error:
+        return Camera.guess(info.width, info.height), str(error)

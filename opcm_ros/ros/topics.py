@@ -151,12 +151,12 @@ class Topic:
             self.waiting.append(message)
             self._waiting_bytes += len(message.raw)
             self.received += 1
-            self.last_heard_s = time.monotonic()
             while not self._lossless and len(self.waiting) > self._depth:
                 self.pop()
 
     def pop(self) -> Received:
         """The oldest waiting message."""
+        self.last_heard_s = time.monotonic()  # A topic is not silent while its backlog lasts.
         self._waiting_bytes -= len(self.waiting[0].raw)
         return self.waiting.popleft()
 
@@ -179,7 +179,13 @@ class Topic:
                 return f"{self.resolved} is {type_name}, but must be {' or '.join(self.types)}"
             if message_class(type_name) is None:
                 return f"{self.resolved} is {type_name}: install {type_name.split('/')[0]}"
-        others = [
+        if others := self.replacements():
+            return f"nothing on {self.resolved}; remap {self.name} to one of {', '.join(others)}"
+        return f"nothing on {self.resolved}, and there is no other {self.types[0]} topic"
+
+    def replacements(self) -> list[str]:
+        """The other topics that someone publishes with one of this one's types."""
+        return [
             name
             for name, types in self._node.get_topic_names_and_types()
             if name != self.resolved
@@ -187,9 +193,6 @@ class Topic:
             and self._node.count_publishers(name)
             and not name.startswith(self._node.get_fully_qualified_name() + "/")
         ]
-        if not others:
-            return f"nothing on {self.resolved}, and there is no other {self.types[0]} topic"
-        return f"nothing on {self.resolved}; remap {self.name} to one of {', '.join(others)}"
 
 
 def in_order_sent(topics: Sequence[Topic]) -> Iterator[tuple[Topic, Received]]:
