@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Int64, UInt16, UInt32
 
 from opcm_ros.core.types import Events
-from opcm_ros.formats.codecs.words import columns_for
+from opcm_ros.formats.codecs.words import columns_for, lowest_bit
 
 _TIME_HIGH = 8
 _HIGH_PERIOD = 1 << 28
@@ -81,10 +81,8 @@ def _decode(
         elif kind <= 1 and high >= 0:
             mask, column = np.int64(masks[i]), head >> 11 & 0x7FF
             while mask:
-                if mask & 1:
-                    t_ns[n] = 1000 * (64 * high + (head >> 22 & 0x3F))
-                    x[n], y[n], on[n] = column, head & 0x7FF, kind
-                    n += 1
-                column, mask = column + 1, mask >> 1
+                t_ns[n] = 1000 * (64 * high + (head >> 22 & 0x3F))
+                x[n], y[n], on[n] = column + lowest_bit(mask), head & 0x7FF, kind
+                n, mask = n + 1, mask & (mask - 1)
     state[0] = high
     return n

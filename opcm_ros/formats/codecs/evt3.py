@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int64, UInt16
 
 from opcm_ros.core.types import Events
-from opcm_ros.formats.codecs.words import FILLS, columns_for, most_events, split
+from opcm_ros.formats.codecs.words import FILLS, columns_for, lowest_bit, most_events, split
 
 ROW, BASE, POLARITY, HIGH, LOW, WRAPS, SYNC, IN_FILE = range(8)
 """Slots of the state that evt3 carries from packet to packet."""
@@ -71,9 +71,10 @@ def decode_evt3(
             base, polarity = value & 0x7FF, value >> 11
         elif (code == 4 or code == 5) and sync == IN_SYNC:
             bits = 12 if code == 4 else 8
-            for bit in range(min(bits, width - base) if row < height else 0):
-                t_ns[n], x[n], y[n], on[n] = now_ns, base + bit, row, polarity
-                n += value >> bit & 1
+            mask = value & (1 << max(min(bits, width - base), 0)) - 1 if row < height else 0
+            while mask:
+                t_ns[n], x[n], y[n], on[n] = now_ns, base + lowest_bit(mask), row, polarity
+                n, mask = n + 1, mask & (mask - 1)
             base += bits
     state[ROW], state[BASE], state[POLARITY], state[SYNC] = row, base, polarity, sync
     state[HIGH], state[LOW], state[WRAPS] = high, low, wraps

@@ -13,6 +13,9 @@ from jaxtyping import UInt16
 
 # Stated signatures compile on import, so that the first packet does not wait for the compiler.
 FILLS = "i8(u2[::1], i8, i8, i8[::1], u2[::1], u2[::1], b1[::1]"
+_BIT_OF = np.zeros(37, np.int64)
+"""The 32 powers of two leave different remainders by 37, which so tell a lone bit's place."""
+_BIT_OF[2 ** np.arange(32) % 37] = np.arange(32)
 
 
 def columns_for(room: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -26,11 +29,16 @@ def split(word: int) -> tuple[int, int]:
     return word >> 12, word & 0xFFF
 
 
+@numba.njit(inline="always")
+def lowest_bit(mask: int) -> int:
+    """The place of the lowest bit that is set, among 32."""
+    return _BIT_OF[np.uint32(mask & -mask) % np.uint32(37)]
+
+
 @numba.njit("i8(u2[::1])", cache=True, nogil=True)
 def most_events(words: UInt16[np.ndarray, " words"]) -> int:
     """A bound on the events in `words`, in either encoding."""
-    count = 0
-    for word in words:
-        code = word >> 12
-        count += 12 if code == 4 else 8 if code == 5 else 1
+    count = len(words)
+    for i in range(len(words)):
+        count += 11 * (words[i] >> np.uint16(13) == 2)  # The codes 4 and 5 are masks.
     return count

@@ -34,7 +34,7 @@ _RECORDS = {
         [("data", "<u4"), ("t_us", "<i4"), ("g", "<f4", 3), ("dps", "<f4", 3), ("heat", "<f4")]
     ),
 }
-_BLOCK_BYTES = 1 << 19
+_BLOCK_BYTES = 1 << 18
 _WRAP_US, _MOST_WRAPS = 1 << 31, 1 << 20
 _PROBED_PACKETS = 10_000
 
@@ -88,7 +88,7 @@ class _Packets:
     def heads(self) -> Iterator[tuple[int, int, int, int, int]]:
         """Each packet's type and source, its clock's wraps, and its records' place and bytes."""
         offset, end = self.start, self.path.stat().st_size
-        with self.path.open("rb") as file:
+        with self.path.open("rb", _BLOCK_BYTES) as file:
             while offset + _HEAD.size <= end:
                 file.seek(offset)
                 kind, source, size, _, wraps, room, count, _ = _HEAD.unpack(file.read(_HEAD.size))
@@ -105,7 +105,7 @@ class _Packets:
         """Times in ns and valid records. Packets are small, so many are decoded at once."""
         record, data, wraps = _RECORDS[kind], bytearray(), 0
         step = _BLOCK_BYTES // record.itemsize * record.itemsize
-        with self.path.open("rb") as file:
+        with self.path.open("rb", _BLOCK_BYTES) as file:
             for head in self.heads():
                 if head[:2] != (kind, source):
                     continue

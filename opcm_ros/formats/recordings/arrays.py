@@ -23,7 +23,8 @@ from opcm_ros.formats.recordings.sensor import size_in
 from opcm_ros.formats.table import UNIT_NS, find_columns, unit_in
 
 MAX_ARRAYS, MAX_COLUMNS = 10_000, 16
-BLOCK_EVENTS = 1 << 16
+BLOCK_EVENTS = 1 << 15
+"""Few enough to stay in the processor's cache."""
 _SURVEYED_EVENTS = 5_000_000
 _PREFIX = re.compile(r"(?i)^(events?|evs?|dvs)[ _.]")
 _COARSEST_NS = 100_000
@@ -61,7 +62,11 @@ class Array:
     def columns(self, start: int) -> Iterator[list[np.ndarray]]:
         for block in filter(len, self.blocks(start)):
             names = self.dtype.names
-            yield [block[n].ravel() for n in names] if names else [*block.reshape(len(block), -1).T]
+            yield (
+                [block[n].reshape(-1) for n in names]
+                if names
+                else [*block.reshape(len(block), -1).T]
+            )
 
 
 def event_axis(shape: tuple[int, ...]) -> int:

@@ -90,6 +90,7 @@ def read_event_table(
 
     def blocks(origin: int) -> Iterator[Events]:
         for t_ns, *values in table.column_blocks(columns, UNIT_NS[unit]):
+            values = [np.ascontiguousarray(column) for column in values]
             _check_values(path, *values)
             across, down = (_pixels(axis, origin) for axis in values[:2])
             yield Events(t_ns, across, down, values[2])
@@ -122,7 +123,9 @@ def read_event_table(
 
 def _pixels(values: np.ndarray, origin: int) -> np.ndarray:
     values = np.rint(values) if values.dtype.kind == "f" else values
-    return values - origin if origin else values
+    values = values - origin if origin else values
+    # `Events` takes any numbers, but these much more quickly.
+    return values.astype(np.uint16) if 0 <= values.min() <= values.max() < 0xFFFF else values
 
 
 def _before_rectifying(x: np.ndarray, y: np.ndarray) -> Size | None:
@@ -142,7 +145,9 @@ def _check_values(path: Path, *columns: np.ndarray) -> None:
     """The last of the columns is the polarity."""
     _check_finite(path, *columns)
     signs = columns[-1]
-    if signs.dtype != bool and (odd := (signs != 0) & (signs != 1) & (signs != -1)).any():
+    if signs.dtype.kind != "f" and -1 <= signs.min() <= signs.max() <= 1:
+        return
+    if (odd := (signs != 0) & (signs != 1) & (signs != -1)).any():
         raise InputError(
             f"{path} has a polarity of {signs[odd][0]:g}, not 0, 1 or -1: correct it, or {_ORDER}"
         )

@@ -25,6 +25,7 @@ from opcm_ros.formats.recordings.arrays import (
 from opcm_ros.formats.recordings.contents import Contents
 
 _PROPHESEE_EVENTS, _PROPHESEE_FILTER = "/CD/events", 36559
+_LARGEST_CHUNK = 1 << 21
 _FACTS = (
     *("width", "height", "sensor_width", "sensor_height", "geometry"),
     *("resolution", "sensor_resolution", "sensor_size"),
@@ -84,12 +85,16 @@ def _blocks(path: Path, name: str, start: int) -> Iterator[np.ndarray]:
         held = array.shape[axis]
         if held and file.driver == "fileobj":
             held = _events_held(array, axis, path.stat().st_size)
-        for first in range(max(start, 0), held, BLOCK_EVENTS):
-            rows = slice(first, min(first + BLOCK_EVENTS, held))
+        # A chunk is unpacked whole, however little of it is read.
+        chunk = min(array.chunks[axis] if array.chunks else 1, _LARGEST_CHUNK)
+        step = math.ceil(chunk / BLOCK_EVENTS) * BLOCK_EVENTS
+        for first in range(max(start, 0), held, step):
+            rows = slice(first, min(first + step, held))
             try:
-                yield array[:, rows].T if axis else array[rows]
+                block = array[:, rows].T if axis else array[rows]
             except OSError:
                 return  # Whoever reads the blocks sees that they end early.
+            yield from (block[k : k + BLOCK_EVENTS] for k in range(0, len(block), BLOCK_EVENTS))
 
 
 def _events_held(array: Any, axis: int, file_bytes: int) -> int:
