@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
+from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.formats.messages.motion import MotionConverter
@@ -195,6 +196,13 @@ def test_axes_that_are_a_guess_are_named(topic, message, settings, said):
     motion = converter(**settings)
     motion.convert(message, topic)
     assert [said in text and topic in text for text in motion.assumptions] == [True] * bool(said)
+
+
+def test_a_calibrated_imu_that_looks_like_an_autopilots_is_named():
+    camera = Camera(64, 48, 50.0, 50.0, 32.0, 24.0, T_cam_imu=np.eye(4))
+    motion = MotionConverter(Config(mount=MOUNT), camera)
+    assert_allclose(motion.convert(imu(ANGULAR), "/mavros/imu/data").angular, ANGULAR)
+    assert "taken for the IMU of T_cam_imu" in motion.assumptions[0]
 
 
 def rangefinder(distance, frame="lidar", limits=(0.1, 8.0)):

@@ -26,10 +26,14 @@ def body_imu_axes(topic: str, frame: str = "", base_frame: str = _BODY_FRAME) ->
     """The axes of an IMU on the vehicle's body. None for one that may be the camera's own."""
     if _ends(topic, "imu/experimental/data") or _tail(frame) == _ARDUPILOT_IMU_FRAME:
         return Axes("frd", True)
-    if _tail(frame) in (_BODY_FRAME, _tail(base_frame)) or _ends(topic, "mavros/imu/data(_raw)?"):
-        return Axes("flu", True)
-    # MAVROS takes any name, but every driver of an IMU calls its topic so.
-    return Axes("flu", False) if _ends(topic, "imu/data(_raw)?") else None
+    # MAVROS may have any name, and other IMUs' drivers call their topics as it does.
+    named, framed = (
+        _ends(topic, "imu/data(_raw)?"),
+        _tail(frame) in (_BODY_FRAME, _tail(base_frame)),
+    )
+    if not (named or framed):
+        return None
+    return Axes("flu", named and (framed or "mavros" in topic.split("/")))
 
 
 @lru_cache(maxsize=64)

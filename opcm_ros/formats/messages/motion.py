@@ -144,10 +144,17 @@ class MotionConverter:
 
     def _imu_axes(self, topic: str, frame: str) -> str:
         axes = Axes(self._config.imu_axes, True)
+        on_body = body_imu_axes(topic, frame, self._config.base_frame)
         if self._is_optical(frame):
             axes = Axes("optical", True)
         elif axes.name == "libcaer" or (axes.name == "calibration" and self._T_cam_imu is None):
-            axes = body_imu_axes(topic, frame, self._config.base_frame) or Axes(axes.name, False)
+            axes = on_body or Axes(axes.name, False)
+        elif axes.name == "calibration" and on_body and on_body.certain:
+            # The calibration may as well be that of the camera's own IMU.
+            self._assumed["imu"] = (
+                f"{topic} is taken for the IMU of T_cam_imu; if not, set imu_axes"
+            )
+            return axes.name
         self._assume("imu", topic, axes, "imu_axes")
         return axes.name
 
