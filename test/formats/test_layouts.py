@@ -360,7 +360,7 @@ TABLE = EVENTS.T
         ("a.raw.gz", gzip.compress(evt3(*EVENTS)), "unpack it first"),
         ("a.npy", saved(np.save, np.array({"t": 1})), "pickled objects"),
         ("a.npy", saved(np.save, np.ones((9, 9, 9))), r"holds /a \(9, 9, 9\), but no events"),
-        ("a.npy", saved(np.save, np.tile(TABLE, 2)), "8 columns and no header: set text_columns"),
+        ("a.npy", saved(np.save, np.tile(TABLE, 2)), "8 columns .*: set text_columns"),
         ("a.npy", saved(np.save, TABLE / [1e3, 1, 1, 1]), "set text_time_unit"),
         ("a.npy", saved(np.save, TABLE[:, [0, 2, 1, 3]]), "y seems to come before x"),
         ("a.npz", saved(np.savez, a=TABLE, b=TABLE), r"\(/a, /b\).* events_topic="),
@@ -371,6 +371,13 @@ TABLE = EVENTS.T
 def test_what_cannot_be_read_is_named(tmp_path, name, content, cause):
     with pytest.raises(InputError, match=cause):
         opened(tmp_path, name, content)
+
+
+def test_rows_that_are_read_out_in_turn_are_not_taken_for_times(tmp_path):
+    t, x, _, p = EVENTS
+    y = np.arange(len(t)) // 9 % 260
+    recording = opened(tmp_path, "a.npy", saved(np.save, np.column_stack([x, y, p, t])))
+    assert np.array_equal(columns(recording), [t, x, y, p])
 
 
 def test_settings_settle_what_arrays_leave_open(tmp_path):

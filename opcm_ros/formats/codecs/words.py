@@ -30,7 +30,7 @@ def split(word: int) -> tuple[int, int]:
 
 
 @numba.njit(inline="always")
-def lowest_bit(mask: int) -> int:
+def lowest_bit(mask: int | np.int64) -> int:
     """The place of the lowest bit that is set, among 32."""
     return _BIT_OF[np.uint32(mask & -mask) % np.uint32(37)]
 

@@ -10,7 +10,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from opcm_ros.core.camera import Camera
+from opcm_ros.core.camera import Camera, check_sensor_size
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.readings import Acceleration, Reading
@@ -92,6 +92,7 @@ def stated_size(config: Config) -> tuple[int, int] | None:
         width, height = map(int, config.sensor_size.lower().split("x"))
     except ValueError:
         raise InputError(f"sensor_size must be like 346x260, not {config.sensor_size!r}") from None
+    check_sensor_size(width, height)
     return width, height
 
 

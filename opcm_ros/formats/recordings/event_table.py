@@ -191,10 +191,16 @@ def _named(table: EventTable, setting: str) -> list[int] | None:
 def _inferred(table: EventTable, sample: Float[np.ndarray, "n columns"]) -> list[int]:
     """Time is the column that rises, and polarity the one of 0 and 1. Then comes x, then y."""
     if table.width != 4:
-        raise InputError(f"{table.path} has {table.width} columns and no header: {_ORDER}")
+        raise InputError(
+            f"{table.path} has {table.width} columns and no header of t, x, y and p: {_ORDER}"
+        )
     _check_finite(table.path, *sample.T)
     binary = np.array([np.isin(column, (-1, 0, 1)).all() for column in sample.T])
-    rising = (np.diff(sample, axis=0) < 0).sum(axis=0) <= 0.05 * len(sample)
+    falls = (np.diff(sample, axis=0) < 0).sum(axis=0)
+    rising = falls <= 0.05 * len(sample)
+    # A sensor that is read out row by row makes a column of pixels rise nearly as steadily.
+    if len(sample) >= _MANY_EVENTS and (rising & ~binary).any():
+        rising &= falls == falls[~binary].min()
     if not (rising & ~binary).any():
         rising |= [_rises(column) for column in sample.T]
     times, signs = np.flatnonzero(rising & ~binary).tolist(), np.flatnonzero(binary).tolist()
