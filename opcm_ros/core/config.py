@@ -191,7 +191,7 @@ class Config:
     borrow_ms: float = _setting(
         105.0, "Borrow no further back than this from a window's end.", limits=(0.0, 1000.0)
     )
-    cell_px: int = _setting(12, "Spacing of the flow's grid.", choices=(8, 12, 16, 24, 32))
+    cell_px: int = _setting(8, "Spacing of the flow's grid.", choices=(8, 12, 16, 24, 32))
     typical_depth_m: float = _setting(3.0, "First guess of the depth.", limits=(0.1, 1000.0))
     noise_filter: bool = _setting(True, "Drop events that have no neighbour.", live=True)
     hot_pixel_filter: bool = _setting(

@@ -1,14 +1,16 @@
-"""Set JAX up for a process that shares its machine, and find a GPU that really works."""
+"""Set JAX up for a process that shares its machine, and find a GPU that really works.
+
+JAX is imported only when it is to run.
+"""
 
 from __future__ import annotations
 
 import os
 from functools import cache
+from importlib.metadata import entry_points
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-
-import jax
-import jax.numpy as jnp
 
 
 class NoGpuError(Exception):
@@ -18,6 +20,8 @@ class NoGpuError(Exception):
 @cache
 def prepare_jax() -> None:
     """Choose defaults before JAX first runs. Whatever the user has chosen stays."""
+    import jax
+
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
         # The programs are short and their results needed at once: a second thread only adds delay.
@@ -27,8 +31,23 @@ def prepare_jax() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+def jax_cpu() -> Any:
+    """JAX's device for the CPU."""
+    import jax
+
+    prepare_jax()
+    return jax.devices("cpu")[0]
+
+
 def working_gpu() -> Any:
     """The first GPU, once it has compiled and run a kernel. A listed one may lack its libraries."""
+    # JAX takes a second to import, and knows a GPU only through a plug-in.
+    if not (find_spec("jax_plugins") or entry_points(group="jax_plugins")):
+        raise NoGpuError("JAX finds no GPU")
+    import jax
+    import jax.numpy as jnp
+
+    prepare_jax()
     try:
         device = jax.devices("gpu")[0]
     except RuntimeError as error:

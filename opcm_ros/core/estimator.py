@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
-from opcm_ros.core.devices import NoGpuError, prepare_jax, working_gpu
+from opcm_ros.core.devices import NoGpuError, jax_cpu, working_gpu
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.maps import Solution, WindowMaps
 from opcm_ros.core.motion import Scale
@@ -19,7 +18,7 @@ from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import Window
 from opcm_ros.core.view import View
 
-_FUNCTIONS = 220
+_FUNCTIONS = 90
 """About how many Numba compiles for a first start."""
 
 
@@ -38,7 +37,6 @@ class Estimator:
     """
 
     def __init__(self, config: Config, camera: Camera) -> None:
-        prepare_jax()
         self._config, self._view = config, View(camera, config.rectify)
         self._watch = Stopwatch()
         self.notes: tuple[str, ...] = ()
@@ -54,7 +52,7 @@ class Estimator:
                     ) from error
                 self.notes = (f"{error}: solving on the CPU",)
         tuned = config.solver == "fast" and config.backend != "jax"
-        self._start(None if tuned else jax.devices("cpu")[0])
+        self._start(None if tuned else jax_cpu())
         self.device = "cpu" if tuned else "cpu (plain JAX)"
 
     def estimate(self, window: Window) -> FlowResult:

@@ -54,6 +54,10 @@ class Events:
 
     def __getitem__(self, which: slice | np.ndarray) -> Events:
         """A part of the batch. It has no stamp, since its last event may be another."""
+        if isinstance(which, slice) and which.step is None:  # Views need no second check.
+            part = object.__new__(Events)
+            vars(part).update({n: vars(self)[n][which] for n in ("t_ns", "x", "y", "polarity")})
+            return part
         return Events(self.t_ns[which], self.x[which], self.y[which], self.polarity[which])
 
     @staticmethod
@@ -139,7 +143,12 @@ class Window:
     thinned: int = 0
     """Events of the window itself that were left out to cap the work."""
     filtered: int = 0
-    """Events of the window itself that were left out as noise or hot pixels."""
+    """Events of the window itself that were left out as noise, hot pixels or flicker."""
+    angular_source: str = "imu"
+    linear_source: str = "odom"
+    """Who measured each velocity, as in `Twist.source`."""
+    notes: tuple[str, ...] = ()
+    """What was found among the events and left out, as in `FlowResult.notes`."""
 
     @property
     def length_s(self) -> float:
@@ -166,6 +175,11 @@ class Window:
             linear=None if self.linear is None else self.linear[slices],
             angular=None if self.angular is None else self.angular[slices],
         )
+
+    def without_input(self) -> Window:
+        """The same times, with no event and no velocity."""
+        none = {name: getattr(self, name)[:0] for name in ("x", "y", "phase", "polarity")}
+        return replace(self, **none, linear=None, angular=None)
 
     def mean_velocity(self, kind: str, since: float = 0.0) -> Float32[np.ndarray, " 3"] | None:
         """The `linear` or `angular` velocity, averaged from phase `since` to the end."""

@@ -10,6 +10,14 @@ from jaxtyping import Float, Float32
 
 from opcm_ros.core.camera import Camera, turn_rays
 
+_LARGEST_PIXELS = 500_000
+"""That are solved at full size: a little more than VGA."""
+
+
+def coarseness(camera: Camera) -> int:
+    """2 for a sensor so large that it is solved at half its size, else 1."""
+    return 1 + (camera.width * camera.height > _LARGEST_PIXELS)
+
 
 def rectified_pixels(camera: Camera) -> Float[np.ndarray, "height width 2"]:
     """Where each raw pixel lies in the rectified view."""

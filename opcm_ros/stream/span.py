@@ -10,7 +10,9 @@ from numba import njit
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
-from opcm_ros.core.types import POSES, Events, Window
+from opcm_ros.core.types import POSES, Events, Window, events_between
+from opcm_ros.core.view import coarseness
+from opcm_ros.stream.flicker import Lamps, cancel_pairs, pulse_hertz
 
 Velocity = Callable[[np.ndarray], tuple["np.ndarray | None", "np.ndarray | None"]]
 """Linear and angular velocity, each (k, 3) or None, at k times in nanoseconds."""
@@ -18,6 +20,10 @@ Velocity = Callable[[np.ndarray], tuple["np.ndarray | None", "np.ndarray | None"
 _SLICE_MIDDLES = (np.arange(POSES) + 0.5) / POSES
 _HOT_FLOOR = 6
 """A hot pixel fires this many times more than twice its second busiest neighbour."""
+_WORTH_SAYING = 0.08
+"""Share of a window's events that lamps, or noise, must make to be reported."""
+_NOISY_HZ = 0.3
+"""Events left out a pixel and second, from which noise is reported. A lit sensor makes a third."""
 
 
 class WindowCutter:
@@ -25,6 +31,9 @@ class WindowCutter:
 
     def __init__(self, config: Config, camera: Camera) -> None:
         self.config = config
+        self._coarseness = coarseness(camera)
+        self._lamps = Lamps(camera.width, camera.height, self._coarseness)
+        self._newest = np.full((camera.height, camera.width), -1, np.int32)
         self._counts = np.zeros((camera.height + 2, camera.width + 2), np.uint16)
         self._trusted = np.zeros((camera.height, camera.width), np.bool_)
 
@@ -36,14 +45,19 @@ class WindowCutter:
     def cut(self, events: Events, t_start_ns: int, t_end_ns: int, velocity: Velocity) -> Window:
         """The window [start, end) of `events`, which are sorted and inside the sensor."""
         config = self.config
-        own, end = map(int, np.searchsorted(events.t_ns, (t_start_ns, t_end_ns)))
+        events = events_between(events, min(t_start_ns, t_end_ns - self.reach_ns), t_end_ns)
+        fired = len(events) - int(events.t_ns.searchsorted(t_start_ns))
+        if config.hot_pixel_filter:
+            events = self._lamps.without(events, t_end_ns)
+        own, end = int(events.t_ns.searchsorted(t_start_ns)), len(events)
+        flickered = fired - (end - own)
         if config.solver == "reference":
             wanted, most = config.reference_events, config.reference_events
         else:
-            wanted, most = min(config.borrow_events, config.max_events), config.max_events
+            most = config.max_events * self._coarseness
+            wanted = min(config.borrow_events * self._coarseness**2, most)
 
-        oldest = int(np.searchsorted(events.t_ns, t_end_ns - self.reach_ns))
-        first = min(own, max(oldest, end - wanted))
+        first = min(own, max(0, end - wanted))
         t_span_ns = int(events.t_ns[first]) if first < own else t_start_ns
         span_ns = t_end_ns - t_span_ns
         linear, angular = velocity(t_span_ns + (_SLICE_MIDDLES * span_ns).astype(np.int64))
@@ -54,12 +68,32 @@ class WindowCutter:
         )
         start_phase = np.float32((t_start_ns - t_span_ns) / span_ns)
         sampled = len(phase) - int(np.searchsorted(phase, start_phase))
+        hertz = pulse_hertz(phase, polarity, span_ns * 1e-9) if config.hot_pixel_filter else 0.0
+        if hertz:
+            room = self._newest, np.empty(len(x), np.int32)
+            kept = cancel_pairs(x, y, phase, polarity, *room)
+            x, y, phase, polarity = x[:kept], y[:kept], phase[:kept], polarity[:kept]
+        steady = len(phase) - int(np.searchsorted(phase, start_phase))
         if config.noise_filter or config.hot_pixel_filter:
             _judge_pixels(
                 x, y, self._counts, self._trusted, config.noise_filter, config.hot_pixel_filter
             )
             kept = _keep_trusted(x, y, phase, polarity, self._trusted)
             x, y, phase, polarity = x[:kept], y[:kept], phase[:kept], polarity[:kept]
+        flickered += sampled - steady
+        noisy = steady - (len(phase) - int(np.searchsorted(phase, start_phase)))
+        notes = []
+        if hertz or flickered > _WORTH_SAYING * fired:
+            found = (
+                f"light pulses at {hertz:.0f} Hz"
+                if hertz
+                else f"a lamp blinks at about {round(self._lamps.hertz, -1):.0f} Hz"
+            )
+            notes.append(f"flicker: {found}; {flickered} events were left out")
+        usual = _NOISY_HZ * self._trusted.size * (t_end_ns - t_start_ns) * 1e-9
+        if noisy > max(usual, _WORTH_SAYING * steady) and stride == 1:
+            notes.append(f"noise: {noisy} lone or hot events were left out")
+        sources = getattr(velocity, "sources", {})
         return Window(
             t_span_ns,
             t_start_ns,
@@ -71,7 +105,10 @@ class WindowCutter:
             None if linear is None else np.ascontiguousarray(linear, np.float32),
             None if angular is None else np.ascontiguousarray(angular, np.float32),
             thinned=end - own - sampled if stride > 1 else 0,
-            filtered=sampled - (len(phase) - int(np.searchsorted(phase, start_phase))),
+            filtered=flickered + noisy,
+            angular_source=sources.get("angular", "imu"),
+            linear_source=sources.get("linear", "odom"),
+            notes=tuple(notes),
         )
 
 

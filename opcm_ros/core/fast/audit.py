@@ -2,24 +2,51 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from jaxtyping import Complex, Float
-from numba import njit
 
-from opcm_ros.core.fast.canvas import Grid
-from opcm_ros.core.fast.state import Readout
-from opcm_ros.core.types import Window
+from opcm_ros.core.fast.canvas import Canvas
+from opcm_ros.core.fast.standstill import BIAS_RAD_S
+from opcm_ros.core.fast.state import INVERSE_DEPTH, RESIDUAL_X, RESIDUAL_Y, XX, XY, YY
+from opcm_ros.core.fast.track import Track
+from opcm_ros.core.fast.twist import ANGULAR, GUESSED_LENS, GYRO, LINEAR
 
 _TOLERATED_SHARE, _TOLERATED_PX = 0.045, 0.2
 """What may be left unexplained: a share of the flow, and pixels over the span. A right twist
 leaves about a fifth of this."""
 _SLOWEST_M_S = 0.1
 """Below this, a linear velocity's direction is mostly noise."""
-_BIAS_RAD_S = 0.07
-"""A gyro may be off by this much on each axis."""
-_FEWEST_EVENTS = 3000
-_NODES = 200
-"""Asked at most, from all over the better supported half of the grid."""
+_FEWEST_EVENTS, _FEWEST_NODES = 3000, 20
+_NODES = 150
+"""Asked at most, from all over the part of the grid that shows something."""
+_STRAYED_SHARE = 0.35
+"""Of a velocity, by which it may be corrected, and of the nodes, that may need a residual."""
+_BLURRED = 3.0
+"""Sharpness below which events that should show motion may have been smeared by a wrong one."""
+_FLOW, _PER_ANGULAR, _PER_LINEAR = 0, slice(1, 4), slice(4, 7)
+
+
+def strays(track: Track) -> bool:
+    """Whether a window that was solved with the measured velocity gives reason to doubt that."""
+    if track.still or len(track.window.phase) < _FEWEST_EVENTS:
+        return False
+    (angular, linear), correction = track.errors, track.belief.mean
+    turn, travel = (math.hypot(*track.twist[part].tolist()) for part in (ANGULAR, LINEAR))
+    return bool(
+        track.sharpness < _BLURRED
+        or track.unexplained > _STRAYED_SHARE
+        or (
+            angular
+            and np.abs(correction[ANGULAR]).max()
+            > 2 * max(angular.size, GYRO.size) + 3 * angular.gain * turn
+        )
+        or (
+            linear
+            and math.hypot(*correction[LINEAR].tolist()) > _SLOWEST_M_S + _STRAYED_SHARE * travel
+        )
+    )
 
 
 def _spread_directions(count: int) -> Float[np.ndarray, "count 3"]:
@@ -30,7 +57,7 @@ def _spread_directions(count: int) -> Float[np.ndarray, "count 3"]:
     )
 
 
-_DIRECTIONS = _spread_directions(300).astype(np.float32)
+_DIRECTIONS = _spread_directions(100).astype(np.float32)
 _NO_TURN = np.zeros(3, np.float32)
 
 
@@ -40,24 +67,24 @@ class Audit:
     Misfits are medians over the nodes, so a mover that fills under a quarter of the view passes.
     """
 
-    def __init__(self, grid: Grid, readout: Readout, window: Window) -> None:
-        self._seen = _as_seen(
-            readout.curvature, readout.node_flow, grid.per_angular, grid.per_linear
-        )
-        informed = len(self._seen) >= 20 and len(window.phase) >= _FEWEST_EVENTS
+    def __init__(self, canvas: Canvas, free: Track, calibrated: bool) -> None:
+        """`free` was solved on events alone."""
+        window, self._seen = free.window, _as_seen(canvas, free)
         self._angular, self._linear = map(window.mean_velocity, ("angular", "linear"))
         if self._linear is not None and np.linalg.norm(self._linear) < _SLOWEST_M_S:
             self._linear = None
-        size = float(np.median(np.abs(self._seen[:, _FLOW]))) if informed else 0.0
-        self._tolerated = _TOLERATED_SHARE * size + _TOLERATED_PX / window.span_s
-        measured = self._angular is not None or self._linear is not None
-        self.decisive = measured and size > 5 * self._tolerated
-        """Whether there is motion enough for a wrong velocity to show."""
-
-    @staticmethod
-    def warm_up(grid: Grid, readout: Readout, window: Window) -> None:
-        Audit(grid, readout, window)
-        _least_misfit(np.ones((1, 7), complex), _NO_TURN, 0.0, _DIRECTIONS, 1.0)
+        way = free.twist[LINEAR] / (np.linalg.norm(free.twist[LINEAR]) + 1e-9)
+        self._loose = 0.0 if calibrated else 1.5 * GUESSED_LENS.gain
+        self._ways = np.vstack([way, _DIRECTIONS])
+        self.decisive = False
+        """Whether there is motion enough, seen or measured, for a wrong velocity to show."""
+        if self._seen.shape[1] >= _FEWEST_NODES and len(window.phase) >= _FEWEST_EVENTS:
+            size = float(np.median(np.abs(self._seen[_FLOW])))
+            self._tolerated = _TOLERATED_SHARE * size + _TOLERATED_PX / window.span_s
+            if self._angular is not None:
+                size = max(size, np.median(np.abs(self._angular @ self._seen[_PER_ANGULAR])) / 2)
+            measured = self._angular is not None or self._linear is not None
+            self.decisive = measured and size > 5 * self._tolerated
 
     def misfit(self) -> float:
         """Of the measured twist, over what is tolerated; 0 if the window cannot tell."""
@@ -67,6 +94,12 @@ class Audit:
         """The likeliest reason for a misfit, and what to check."""
         angular, linear = self._angular, self._linear
         enough = min(1.0, 0.5 * self.misfit())
+        if angular is not None and np.linalg.norm(angular) > 1:
+            in_radians = self._misfit(np.radians(angular), linear)
+            if in_radians < enough and self._misfit(-angular, linear) > in_radians:
+                return (
+                    "the gyro looks like degrees a second, not radians; convert it or name its unit"
+                )
         if angular is not None and self._misfit(-angular, linear) < enough:
             return "the gyro's sign looks flipped; check imu_axes"
         if linear is not None and self._misfit(angular, -linear) < enough:
@@ -85,87 +118,44 @@ class Audit:
 
     def _misfit(self, angular: np.ndarray | None, linear: np.ndarray | None) -> float:
         """A part that is None may be whatever fits best."""
-        ways = _DIRECTIONS if linear is None else linear[None]
-        turn, slack = (_NO_TURN, 1e3) if angular is None else (angular, _BIAS_RAD_S)
-        return _least_misfit(self._seen, turn, slack, ways, self._tolerated)
-
-
-_FLOW, _PER_ANGULAR, _PER_LINEAR = 0, 1, 4
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _as_seen(
-    curvature: np.ndarray, flow: np.ndarray, per_angular: np.ndarray, per_linear: np.ndarray
-) -> Complex[np.ndarray, "nodes 7"]:
-    """The flow and the six fields of the twist at well supported nodes, as complex numbers.
-
-    Flow along an edge cannot be seen, so each is measured in the metric of its node's curvature.
-    """
-    support = (curvature[0] + curvature[2]).ravel()
-    best = np.flatnonzero(support > np.median(support) + 1e-3)
-    best = best[:: 1 + len(best) // _NODES]
-    seen = np.empty((len(best), 7), np.complex128)
-    for n, node in enumerate(best):
-        j, i = divmod(node, flow.shape[2])
-        a = np.sqrt(curvature[0, j, i] / support[node] + 0.01)
-        b = curvature[1, j, i] / support[node] / a
-        down = complex(b, np.sqrt(curvature[2, j, i] / support[node] + 0.01 - b * b))
-        seen[n, _FLOW] = a * flow[0, j, i] + down * flow[1, j, i]
-        for k in range(3):
-            seen[n, _PER_ANGULAR + k] = a * per_angular[k, 0, j, i] + down * per_angular[k, 1, j, i]
-            seen[n, _PER_LINEAR + k] = a * per_linear[k, 0, j, i] + down * per_linear[k, 1, j, i]
-    return seen
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _least_misfit(
-    seen: Complex[np.ndarray, "nodes 7"],
-    angular: Float[np.ndarray, " 3"],
-    slack: float,
-    ways: Float[np.ndarray, "ways 3"],
-    tolerated: float,
-) -> float:
-    """The least over `ways` to translate, with `angular` corrected by up to `slack` an axis."""
-    least, turned = np.inf, np.empty((len(seen), 4), np.complex128)
-    left = np.empty(len(seen))
-    for way in ways:
+        ways = self._ways if linear is None else linear[None]
+        turn, slack = (
+            (_NO_TURN, 1e3)
+            if angular is None
+            else (angular, BIAS_RAD_S + self._loose * np.abs(angular).max())
+        )
         # Turn each node so that parallax is real and positive. Depth cannot explain the rest.
-        for n, node in enumerate(seen):
-            parallax = _sum(node, _PER_LINEAR, way)
-            back = parallax.conjugate() / (np.sqrt(parallax.real**2 + parallax.imag**2) + 1e-9)
-            for k in range(4):
-                turned[n, k] = back * node[k]
-            turned[n, _FLOW] -= _sum(turned[n], _PER_ANGULAR, angular)
-        bias = _fit_bias(turned, tolerated)
-        for k in range(3):
-            bias[k] = min(max(bias[k], -slack), slack)
-        for n, node in enumerate(turned):
-            rest = node[_FLOW] - _sum(node, _PER_ANGULAR, bias)
-            left[n] = np.sqrt(min(rest.real, 0.0) ** 2 + rest.imag**2)
-        least = min(least, np.median(left))
-    return least / tolerated
+        parallax = ways @ self._seen[_PER_LINEAR]
+        back = parallax.conj() / (np.abs(parallax) + 1e-9)
+        rest = back * (self._seen[_FLOW] - turn @ self._seen[_PER_ANGULAR])
+        per_bias = back[:, None] * self._seen[_PER_ANGULAR]
+        across, left = per_bias.imag, rest
+        for _ in range(3):  # The bias that explains what is across; reweighted against movers.
+            weighed = across / (np.abs(left.imag) / self._tolerated + 0.5)[:, None] ** 2
+            normal = weighed @ across.transpose(0, 2, 1) + np.eye(3)
+            bias = np.linalg.solve(normal, weighed @ rest.imag[..., None]).clip(-slack, slack)
+            left = rest - (bias * per_bias).sum(axis=1)
+        misfits = np.median(np.hypot(np.minimum(left.real, 0), left.imag), axis=1)
+        return float(misfits.min()) / self._tolerated
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _fit_bias(turned: Complex[np.ndarray, "nodes 4"], tolerated: float) -> Float[np.ndarray, " 3"]:
-    """The turn that explains the imaginary parts; reweighted, so that a mover has no say."""
-    bias = np.zeros(3)
-    for _ in range(3):
-        rows = np.eye(3, 4, 1)
-        for node in turned:
-            left = (node[_FLOW] - _sum(node, _PER_ANGULAR, bias)).imag
-            weight = 1 / (abs(left) / tolerated + 0.5) ** 2
-            for a, b in np.ndindex(3, 4):
-                rows[a, b] += weight * node[_PER_ANGULAR + a].imag * node[b].imag
-        for a, other in np.ndindex(3, 3):  # Gauss-Jordan; column 0 is the right-hand side.
-            share = (a != other) * rows[other, 1 + a] / rows[a, 1 + a]
-            for b in range(4):
-                rows[other, b] -= share * rows[a, b]
-        for a in range(3):
-            bias[a] = rows[a, 0] / rows[a, 1 + a]
-    return bias
+def _as_seen(canvas: Canvas, track: Track) -> Complex[np.ndarray, "7 nodes"]:
+    """The flow and the six fields of the twist where the events show something, as complex numbers.
 
-
-@njit(cache=True, nogil=True)
-def _sum(node: np.ndarray, first: int, weights: np.ndarray) -> complex:
-    return node[first] * weights[0] + node[first + 1] * weights[1] + node[first + 2] * weights[2]
+    Flow along an edge cannot be seen, so each is measured in the metric of its node's evidence.
+    """
+    evidence, scene, grid = track.report.evidence, track.report.scene, canvas.grid
+    support = evidence[XX] + evidence[YY]
+    asked = np.flatnonzero((support > np.median(support) + 1e-3) & track.informed)
+    asked = asked[:: 1 + len(asked) // _NODES]
+    fields = np.concatenate([grid.per_angular[..., asked], grid.per_linear[..., asked]])
+    twist, depth = track.path[1].mean(axis=0), scene[INVERSE_DEPTH, asked] * track.rescale
+    flow = (
+        np.tensordot(twist[ANGULAR], fields[ANGULAR], 1) + scene[RESIDUAL_X : RESIDUAL_Y + 1, asked]
+    )
+    flow += depth * np.tensordot(twist[LINEAR], fields[LINEAR], 1)
+    xx, xy, yy = evidence[[XX, XY, YY]][:, asked] / (evidence[XX, asked] + evidence[YY, asked])
+    a = np.sqrt(xx + 0.01)
+    down = xy / a + 1j * np.sqrt(yy + 0.01 - (xy / a) ** 2)
+    vectors = np.concatenate([flow[None], fields])
+    return a * vectors[:, 0] + down * vectors[:, 1]

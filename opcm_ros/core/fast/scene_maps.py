@@ -1,84 +1,204 @@
-"""The readout in the output's pixels: flow at once; confidence, depth and movers on demand."""
+"""A track in the output's pixels: flow at once, and the other maps on demand.
+
+Flow is worked out on a *lattice* with four points to a node, and interpolated from there.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 from jaxtyping import Bool, Float32
 
+from opcm_ros.core.camera import turn_rays
+from opcm_ros.core.fast import doubt
 from opcm_ros.core.fast.canvas import Canvas
-from opcm_ros.core.fast.geometry import project
-from opcm_ros.core.fast.state import Readout
+from opcm_ros.core.fast.geometry import NEAREST_Z, project
+from opcm_ros.core.fast.state import MOVER
+from opcm_ros.core.fast.track import Track
+from opcm_ros.core.kernels import kernel
+from opcm_ros.core.motion import Motion
 from opcm_ros.core.view import View
 
-_INVERSE_DEPTH, _CONFIDENCE, _KNOWN, _MOVING = range(4)
+MOVING_S = 0.015
+"""Evidence from which a mover is marked: about a window's."""
+
+
+class Lattice(NamedTuple):
+    """What stays the same for a camera."""
+
+    pixels: Float32[np.ndarray, "2 rows cols"]
+    rays: Float32[np.ndarray, "6 rows cols"]
+    """Normalised x and y in the raw optical frame; their change with canvas x; and with canvas y."""
+    rotation: Float32[np.ndarray, "3 3"]
+    """From the raw optical frame into the output's."""
+
+    @staticmethod
+    def fit(view: View, canvas: Canvas) -> Lattice:
+        rows, cols = (2 * count for count in canvas.shape)
+        cell = np.array([view.camera.width / cols, view.camera.height / rows])[:, None, None]
+        pixels = (np.mgrid[:rows, :cols][::-1] + 0.5) * cell - 0.5
+        x, y = np.moveaxis(
+            turn_rays(view.camera.unproject(np.dstack(pixels)), view.rotation.T), -1, 0
+        )
+        lens, nudge = canvas.grid.lens.astype(float), 1e-6
+        nudged = np.array([project(lens, x + nudge, y), project(lens, x, y + nudge)])
+        jacobian = np.moveaxis((nudged - project(lens, x, y)) / nudge, (0, 1), (2, 3))
+        inverse = np.moveaxis(np.linalg.inv(jacobian).reshape(rows, cols, 4), -1, 0)
+        parts = pixels, [x, y, *inverse], view.rotation
+        return Lattice._make(np.array(part, np.float32, order="C") for part in parts)
 
 
 @dataclass(frozen=True, eq=False)
 class SceneMaps:
     view: View
     canvas: Canvas
-    readout: Readout
+    lattice: Lattice
+    track: Track
+    motion: Motion
 
-    def flow(self, window_s: float) -> Float32[np.ndarray, "height width 2"] | None:
+    def flow(self) -> Float32[np.ndarray, "height width 2"] | None:
         """In px/s; None if the solver has diverged."""
-        x, y, _ = self.readout.ends
-        if self.view.rectify:
-            x, y, z = self._in_view(x, y, np.ones_like(x))
-            x, y = x / z, y / z
-        with np.errstate(all="ignore"):
-            moved = cv2.merge(self.view.camera.project(x, y)) - self.canvas.lattice_pixels
-            moved *= np.float32(self.readout.belief / window_s)
+        moved = self._lattice_flow
         return self._enlarge(moved) if np.abs(moved).max() < 1e9 else None
 
-    def confidence(self) -> Float32[np.ndarray, "height width"]:
-        return self._maps[_CONFIDENCE].clip(0, 1)
-
     def error_bound(self) -> Float32[np.ndarray, "height width"]:
-        return np.sqrt(1 / self.confidence().clip(1e-4) - 1) * np.float32(10)
+        return self._enlarge(self._bound)
 
-    def depth_along(self, x: float, y: float) -> float:
-        col, row = np.float32(project(self.canvas.grid.lens, x, y)) / self.canvas.cell_px
-        maps = self._look_up(col.reshape(1, 1), row.reshape(1, 1))
-        return float(_depth(maps, np.ones((1, 1), np.float32))[0, 0])
+    def confidence(self) -> Float32[np.ndarray, "height width"]:
+        return doubt.confidence(
+            self.error_bound() * np.float32(self.track.window.length_s / self.canvas.zoom)
+        )
 
     def depth(self) -> Float32[np.ndarray, "height width"]:
-        x, y = self.canvas.grid.lattice
-        z_ratio = self._in_view(x, y, self.readout.starts[2])[2]
-        return _depth(self._maps, self._enlarge(z_ratio))
+        """In the unit of the track's twist."""
+        known = self._known.astype(np.float32)
+        x, y = self.lattice.rays[:2]
+        a, b, c = self.lattice.rotation[2]
+        share, near = (
+            self._enlarge(known),
+            self._enlarge(known * self._values[0] / (a * x + b * y + c)),
+        )
+        kept = (share > 0.5) & ~self.moving()
+        return np.divide(share, near, out=np.full_like(near, np.nan), where=kept)
+
+    def depth_along(self, x: float, y: float) -> float:
+        """At the window's middle, on a ray of the raw camera."""
+        grid, track = self.canvas.grid, self.track
+        node = int(np.argmin((grid.rays[0] - x) ** 2 + (grid.rays[1] - y) ** 2))
+        near = grid.near[:, node]
+        if (
+            abs(grid.rays[:, node] - (x, y)).max()
+            > abs(grid.rays[:, near].T - grid.rays[:, node]).max()
+        ):
+            return np.nan
+        if not self._known_nodes[node]:
+            return np.nan
+        depth = 1 / (float(track.report.scene[0, node]) * track.rescale)
+        return depth - float(track.twist[5]) * track.window.length_s / 2
 
     def moving(self) -> Bool[np.ndarray, "height width"]:
-        return self._maps[_MOVING] > 1
+        return self._enlarge(self._values[3]) > 0.5
 
     def points(self, min_confidence: float) -> Float32[np.ndarray, "n 3"]:
         """One for each point of the lattice; the depth map has no finer detail."""
-        maps, (x, y, z_ratio) = self._look_up(*self.readout.starts[:2]), self.readout.ends
-        z = _depth(maps, z_ratio)
-        kept = np.isfinite(z) & (maps[_CONFIDENCE] >= min_confidence)
-        return np.column_stack(self._in_view(x[kept], y[kept], z[kept]))
+        sure = doubt.confidence(
+            self._bound * np.float32(self.track.window.length_s / self.canvas.zoom)
+        )
+        kept = self._known & (self._values[3] < 0.5) & (sure >= min_confidence)
+        x, y, z = self._ends[:, kept]
+        z = z / self._values[0, kept]
+        return np.column_stack([x * z, y * z, z])
 
     @cached_property
-    def _maps(self) -> list[np.ndarray]:
-        return self._look_up(*map(self._enlarge, self.readout.starts[:2]))
+    def _values(self) -> Float32[np.ndarray, "4 rows cols"]:
+        """On the lattice: inverse depth, the residual, and whether it moves."""
+        report, (rows, cols) = self.track.report, self.canvas.shape
+        nodes = report.scene[: MOVER + 1].copy()
+        nodes[0] *= self.track.rescale
+        nodes[MOVER] = nodes[MOVER] > MOVING_S
+        nodes[1:] *= self.track.informed
+        values = np.empty((4, 2 * rows, 2 * cols), np.float32)
+        for field, out in zip(nodes.reshape(4, rows, cols), values, strict=True):
+            cv2.resize(field, out.shape[::-1], out)
+        _sharpen(nodes, report.outlines, values)
+        return values
 
-    def _look_up(self, col: np.ndarray, row: np.ndarray) -> list[np.ndarray]:
-        return [
-            cv2.remap(field, col, row, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
-            for field in self.readout.maps
-        ]
+    @cached_property
+    def _ends(self) -> Float32[np.ndarray, "3 rows cols"]:
+        """Each point's ray in the output's frame at the window's end, and its z over its first z."""
+        values, track = self._values, self.track
+        pose = track.path[0][-1]
+        turn = self.lattice.rotation @ pose[:9].reshape(3, 3).T
+        ends = np.empty((3, *values.shape[1:]), np.float32)
+        seconds = np.float32(track.window.length_s)
+        _move(
+            self.lattice.rays.reshape(6, -1),
+            values.reshape(4, -1),
+            turn,
+            pose[9:],
+            seconds,
+            ends.reshape(3, -1),
+        )
+        return ends
+
+    @cached_property
+    def _lattice_flow(self) -> Float32[np.ndarray, "rows cols 2"]:
+        with np.errstate(all="ignore"):
+            x, y = self.view.camera.project(*self._ends[:2])
+            moved = cv2.merge([x - self.lattice.pixels[0], y - self.lattice.pixels[1]])
+            return moved * np.float32(1 / self.track.window.length_s)
+
+    @cached_property
+    def _bound(self) -> Float32[np.ndarray, "rows cols"]:
+        return doubt.error_bound(self.canvas, self.track, self._lattice_flow)
+
+    @cached_property
+    def _known_nodes(self) -> Bool[np.ndarray, " nodes"]:
+        return doubt.depth_known(self.canvas, self.track, self.motion)
+
+    @cached_property
+    def _known(self) -> Bool[np.ndarray, "rows cols"]:
+        known = self._known_nodes.reshape(self.canvas.shape).repeat(2, axis=0).repeat(2, axis=1)
+        return known & (self._values[0] > 0)
 
     def _enlarge(self, lattice: np.ndarray) -> np.ndarray:
         return cv2.resize(lattice, (self.view.camera.width, self.view.camera.height))
 
-    def _in_view(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
-        """The point at depth z on the raw camera's ray (x, y), in the output's optical frame."""
-        return [z * (a * x + b * y + c) for a, b, c in self.view.rotation.tolist()]
+
+@kernel
+def _sharpen(nodes: np.ndarray, outlines: np.ndarray, values: np.ndarray) -> None:
+    """Beside a jump, give each quarter of a node its share of the two sides, and nothing else."""
+    cols, last = values.shape[2] // 2, nodes.shape[1] - 1
+    for k in range(outlines.shape[1]):
+        own, other = min(max(int(outlines[0, k]), 0), last), min(max(int(outlines[1, k]), 0), last)
+        if own != other:
+            for quarter in range(4):
+                row, col = 2 * (own // cols) + quarter // 2, 2 * (own % cols) + quarter % 2
+                for c in range(len(nodes)):
+                    step = nodes[c, other] - nodes[c, own]
+                    values[c, row, col] = nodes[c, own] + outlines[2 + quarter, k] * step
 
 
-def _depth(maps: list[np.ndarray], z_ratio: np.ndarray) -> np.ndarray:
-    """A mover's parallax cannot be told from its own motion, so it has no depth."""
-    known = (maps[_KNOWN] > 1) & (maps[_MOVING] <= 1) & (maps[_INVERSE_DEPTH] > 0)
-    return np.divide(z_ratio, maps[_INVERSE_DEPTH], out=np.full_like(z_ratio, np.nan), where=known)
+@kernel
+def _move(
+    rays: np.ndarray,
+    values: np.ndarray,
+    turn: np.ndarray,
+    place: np.ndarray,
+    seconds: np.float32,
+    ends: np.ndarray,
+) -> None:
+    tx, ty, tz = place[0], place[1], place[2]
+    for n in range(rays.shape[1]):
+        u, v, depth = values[1, n] * seconds, values[2, n] * seconds, values[0, n]
+        c = np.float32(1) - depth * tz
+        a = rays[0, n] - depth * tx + (rays[2, n] * u + rays[4, n] * v) * c
+        b = rays[1, n] - depth * ty + (rays[3, n] * u + rays[5, n] * v) * c
+        z = max(turn[2, 0] * a + turn[2, 1] * b + turn[2, 2] * c, np.float32(NEAREST_Z))
+        ends[0, n] = (turn[0, 0] * a + turn[0, 1] * b + turn[0, 2] * c) / z
+        ends[1, n] = (turn[1, 0] * a + turn[1, 1] * b + turn[1, 2] * c) / z
+        ends[2, n] = z

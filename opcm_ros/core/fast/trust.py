@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from opcm_ros.core.fast.audit import Audit
 
 _FIRST_PROBATION, _LONGEST_PROBATION = 6, 200
+_FIRST_GRACE, _LONGEST_GRACE = 3, 48
+"""In windows."""
 _CLEAR_FIT = 0.4
 _EXPLAIN_EVERY = 4
 _FORGIVEN_AFTER = 500
@@ -26,6 +28,8 @@ class Trust:
     _probation: int = 0
     _streak: int = 0
     _misfits: int = 0
+    _grace: int = 0
+    _spared: int = 0
     _reasons: Counter[str] = field(default_factory=Counter)
 
     def reject(self, audit: Audit) -> None:
@@ -46,9 +50,14 @@ class Trust:
         if self._streak >= self._probation:
             self.rejection = ""
 
-    def confirm(self) -> None:
-        """Take in a window that was solved with the velocity."""
-        self._streak += 1
+    def confirm(self) -> bool:
+        """Take in a window that was solved with the velocity. Returns whether it may be doubted."""
+        self._streak, self._spared = self._streak + 1, self._spared - 1
+        return self._spared < 0
+
+    def acquit(self) -> None:
+        """A doubt came to nothing. Each costs a cold start, so the next has to wait longer."""
+        self._grace = self._spared = min(2 * self._grace or _FIRST_GRACE, _LONGEST_GRACE)
 
     def _explain(self, audit: Audit) -> None:
         """One motion may suit several explanations, so the most frequent one is given."""

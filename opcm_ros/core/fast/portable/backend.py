@@ -1,7 +1,8 @@
-"""One program for cold and warm windows alike, with one array in and one array out."""
+"""A step as one program, with one array in and one array out."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
@@ -11,62 +12,84 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, UInt32
 
-from opcm_ros.core.config import Config
 from opcm_ros.core.fast.canvas import Canvas, Grid
-from opcm_ros.core.fast.portable import evidence, linear
-from opcm_ros.core.fast.portable.motion import plan_warp
-from opcm_ros.core.fast.portable.priors import build_system
-from opcm_ros.core.fast.portable.readout import read_out
-from opcm_ros.core.fast.portable.steps import carry, take_step
-from opcm_ros.core.fast.pyramid import SCALES, pyramid
-from opcm_ros.core.fast.schedule import ITERATIONS, MOST_STEPS, Schedule
-from opcm_ros.core.fast.state import Readout, State, Task, blank_state
+from opcm_ros.core.fast.model.step import step
+from opcm_ros.core.fast.patch import NARROW, tapers
+from opcm_ros.core.fast.portable import linear, patches, slices
+from opcm_ros.core.fast.state import Poses, Prior, Report, Scene, Task
 from opcm_ros.core.types import Window
 
 
 class JaxBackend:
-    """The state stays on `device` from window to window."""
+    """The scene stays on `device` from window to window."""
 
-    def __init__(self, canvas: Canvas, config: Config, device: Any) -> None:
-        self._levels, self._device = pyramid(canvas), device
-        self._width, self._capacity = canvas.event_rays.shape[1], config.max_events
-        fixed = canvas.grid, canvas.event_rays.reshape(-1, 2).T
-        *self._fixed, self.blank = jax.device_put((*fixed, blank_state(canvas, config)), device)
-        self.program = jax.jit(self._solve)
+    def __init__(self, canvas: Canvas, capacity: int, device: Any) -> None:
+        self._canvas, self._capacity, self._device = canvas, capacity, device
+        self._fixed = jax.device_put((canvas.grid, canvas.event_rays.reshape(-1, 2).T), device)
+        self.program = jax.jit(self._step)
 
-    def arguments(self, window: Window, task: Task, schedule: Schedule, state: State) -> tuple:
-        """What `program` takes for this window."""
-        self._task_shapes = [np.shape(part) for part in task]
-        padded = np.pad(schedule, ((0, MOST_STEPS - len(schedule)), (0, 0)))
-        header = np.concatenate([np.ravel(part) for part in (padded, *task)], dtype=np.float32)
-        events = evidence.pack_events(window, self._width, self._capacity)
+    def keep(self, scene: Scene) -> Scene:
+        return jax.device_put(scene, self._device)
+
+    def arguments(
+        self, window: Window, task: Task, prior: Prior, poses: Poses, scene: Scene
+    ) -> tuple:
+        """What `program` takes for this step."""
+        parts, self._given = jax.tree.flatten((task, prior, poses))
+        self._given_shapes = [np.shape(part) for part in parts]
+        header = np.concatenate([np.ravel(part) for part in parts], dtype=np.float32)
+        events = slices.pack_events(window, self._canvas.event_rays.shape[1], self._capacity)
         words = jax.device_put(np.concatenate([events, header.view(np.uint32)]), self._device)
-        return *self._fixed, words, state
+        return *self._fixed, words, scene
 
     def run(
-        self, window: Window, task: Task, schedule: Schedule, state: State
-    ) -> tuple[State, Readout]:
-        state, packed = self.program(*self.arguments(window, task, schedule, state))
-        return state, Readout._make(_cut(jax.device_get(packed).copy(), self._readout_shapes))
+        self, window: Window, task: Task, prior: Prior, poses: Poses, scene: Scene
+    ) -> tuple[Scene, Report]:
+        scene, packed = self.program(*self.arguments(window, task, prior, poses, scene))
+        return scene, Report._make(_cut(jax.device_get(packed).copy(), self._report_shapes))
 
-    def _solve(
-        self, grid: Grid, rays: Float[Array, "2 pixels"], words: UInt32[Array, " n"], last: State
-    ) -> tuple[State, Float[Array, " floats"]]:
+    def _step(
+        self, grid: Grid, rays: Float[Array, "2 pixels"], words: UInt32[Array, " n"], scene: Scene
+    ) -> tuple[Scene, Float[Array, " floats"]]:
         header = lax.bitcast_convert_type(words[self._capacity :], jnp.float32)
-        schedule, *parts = _cut(header, [(MOST_STEPS, len(SCALES)), *self._task_shapes])
-        task, events = Task._make(parts), evidence.unpack_events(words[: self._capacity], rays)
+        task, prior, poses = jax.tree.unflatten(self._given, _cut(header, self._given_shapes))
+        with jax.default_matmul_precision("highest"):  # A GPU would round to ten bits.
+            loops = JaxLoops(self._canvas, words[: self._capacity], rays)
+            report = step(loops, grid, task, prior, poses, scene)
+        self._report_shapes = [part.shape for part in report]
+        return report.scene, ravel_pytree(report)[0]
 
-        def step(number: Array, state: State) -> State:
-            warp = plan_warp(grid, task, state)
-            found = evidence.find(grid, self._levels, events, warp, schedule[number])
-            system, scale = build_system(grid, task, state, found)
-            change = linear.solve(system, ITERATIONS)
-            return take_step(grid, task, state, found, system, scale, change)
 
-        state = lax.fori_loop(0, schedule.any(axis=1).sum(), step, carry(grid, task, last))
-        readout = read_out(grid, task, state)
-        self._readout_shapes = [part.shape for part in readout]
-        return state, ravel_pytree(readout)[0]
+class JaxLoops:
+    """The `Loops` of one step, while it is traced."""
+
+    def __init__(self, canvas: Canvas, words: UInt32[Array, " n"], rays: Array) -> None:
+        self._canvas, self._events, self._tapers = canvas, (words, rays), tapers(canvas.cell_px)
+
+    def splat(self, poses: Poses, backdrop: Array, level: Array) -> Array:
+        return slices.splat(self._canvas, *self._events, poses, backdrop, level)
+
+    def measure(self, slices: Array, paths: Array) -> Array:
+        return patches.measure(slices, paths, self._tapers[0])
+
+    def match(self, slices: Array, paths: Array, shape: tuple[int, int]) -> Array:
+        weights = self._tapers[3:] if shape == NARROW else self._tapers[1:3]
+        return patches.match(slices, paths, weights, *shape)
+
+    def relax(
+        self, own: Array, links: Array, coupling: Array, block: Array, pull: Array, iterations: int
+    ) -> Array:
+        apart = 1, self._canvas.shape[1], math.prod(self._canvas.shape)
+        return linear.relax(own, links, apart, coupling, block, pull, iterations)
+
+    def top(self, values: Array, count: int) -> Array:
+        return jnp.sort(lax.top_k(values, count)[1])
+
+    def place(self, nodes: int, chosen: Array, values: Array) -> Array:
+        return jnp.zeros((len(values), nodes)).at[:, chosen].set(values)
+
+    def lap(self, stage: str) -> None:
+        """One program has no stages to time."""
 
 
 def _cut(flat: Any, shapes: list[tuple[int, ...]]) -> list:

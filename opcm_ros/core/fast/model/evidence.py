@@ -1,0 +1,99 @@
+"""What a patch says of its node's path.
+
+Sum the slices along the path: plainly to M0, and weighted by time to M1. Where the displacement
+over the span is still wrong by e, an edge is smeared, early on one side and late on the other:
+M1 = -var(t) grad(M0) . e. The least-squares terms of that equation are the gradient and curvature
+of the contrast. A sum weighted by the square of time shows in the same way whether the path bends.
+"""
+
+from __future__ import annotations
+
+from opcm_ros.core.fast.canvas import Field, Grid
+from opcm_ros.core.fast.geometry import combine
+from opcm_ros.core.fast.model.paths import SEEN, Course
+from opcm_ros.core.fast.state import (
+    BEND_VARIANCE,
+    INVERSE_DEPTH,
+    RESIDUAL_X,
+    RESIDUAL_Y,
+    TIME_VARIANCE,
+    Scene,
+    Task,
+)
+from opcm_ros.core.orientation import angular_direction, linear_direction
+from opcm_ros.core.pointwise import Value, at_least, at_most, for_each, formula, sqrt
+
+NOISE_EDGES = 0.36
+"""Squared gradient along one axis, over energy, of the blot that one event leaves."""
+DENOISED = 0.7
+"""Share of the noise that is taken out of the curvature. The rest damps the step."""
+QUIET = 0.3
+"""Energy added to a patch's noise, so that a handful of events that line up by chance count less."""
+GAIN = 1.0
+OVERLAP = 3.0
+DOUBT = 0.5
+STEP = 1.0
+POWER = 0.3
+
+
+@for_each(9)
+def weigh(n: Value, grid: Grid, task: Task, scene: Scene, sums: Field, course: Course) -> tuple:
+    """The `Evidence` of each node."""
+    # More events early than late look like motion at a patch's rim. So what is a multiple of M0
+    # is taken out first.
+    per_mm = 1 / (sums[8, n] + 1e-3)
+    xm, ym, tm, bm = sums[9, n], sums[10, n], sums[11, n] * per_mm, sums[12, n] * per_mm
+    xx, yy = sums[0, n] - xm * xm * per_mm, sums[2, n] - ym * ym * per_mm
+    xy = sums[1, n] - xm * ym * per_mm
+    noise = at_least(sums[7, n] - tm * sums[11, n], 0.0) / TIME_VARIANCE
+
+    mean = 0.5 * (xx + yy)
+    weakest = mean - sqrt(0.25 * (xx - yy) ** 2 + xy * xy)
+    false = DENOISED * at_most(NOISE_EDGES * noise, weakest)
+    gain = (
+        GAIN
+        * course[SEEN, n]
+        / ((noise + QUIET) * task.level**OVERLAP)
+        * (noise / 3 + 0.1) ** POWER
+    )
+    gain = gain * (mean / (mean + DOUBT * NOISE_EDGES * noise + 1e-6)) ** 2
+    pull, bend = (
+        -STEP * gain * task.level / TIME_VARIANCE,
+        -STEP * gain * task.level / BEND_VARIANCE,
+    )
+    a, b, c, d, e = _orientations(n, grid, task, scene)
+    return (
+        gain * (xx - false) + a,
+        gain * xy + b,
+        gain * (yy - false) + c,
+        pull * (sums[3, n] - xm * tm) + d,
+        pull * (sums[4, n] - ym * tm) + e,
+        bend * (sums[5, n] - xm * bm),
+        bend * (sums[6, n] - ym * bm),
+        mean,
+        NOISE_EDGES * noise,
+    )
+
+
+@formula
+def _orientations(n: Value, grid: Grid, task: Task, scene: Scene) -> tuple:
+    """The paper's two terms as information and pull; zero with any other prior."""
+    turn, way = (
+        combine(task.twist, 0, grid.per_angular, n),
+        combine(task.twist, 3, grid.per_linear, n),
+    )
+    u = (turn[0] + scene[INVERSE_DEPTH, n] * way[0] + scene[RESIDUAL_X, n]) * task.span_s
+    v = (turn[1] + scene[INVERSE_DEPTH, n] * way[1] + scene[RESIDUAL_Y, n]) * task.span_s
+    x, y, given = grid.rays[0, n], grid.rays[1, n], task.paper
+    p = _sine(angular_direction(x, y, (given[0], given[1], given[2])), u, v, given[6])
+    q = _sine(linear_direction(x, y, (given[3], given[4], given[5])), u, v, given[7])
+    return p[0] + q[0], p[1] + q[1], p[2] + q[2], p[3] + q[3], p[4] + q[4]
+
+
+@formula
+def _sine(direction: tuple, u: Value, v: Value, beta: Value) -> tuple:
+    """The cost of the sine between the flow (u, v) and a direction."""
+    x, y = direction
+    weight = 2 * beta / ((x * x + y * y + 1e-8) * (1 + u * u + v * v))
+    aside = weight * (x * v - y * u)
+    return weight * y * y, -weight * x * y, weight * x * x, aside * y, -aside * x

@@ -1,0 +1,53 @@
+"""One step of the fast solver. A warm window takes one."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from opcm_ros.core.fast.canvas import Field, Grid
+from opcm_ros.core.fast.model.carry import carry
+from opcm_ros.core.fast.model.depth import blur, fit_depth
+from opcm_ros.core.fast.model.evidence import weigh
+from opcm_ros.core.fast.model.movers import fit_movers
+from opcm_ros.core.fast.model.outlines import outline
+from opcm_ros.core.fast.model.paths import trace
+from opcm_ros.core.fast.model.search import search
+from opcm_ros.core.fast.state import INVERSE_DEPTH, Path, Poses, Prior, Report, Scene, Task
+
+
+class Loops(Protocol):
+    """What a back end adds to the model: the loops over events and pixels, and a few others."""
+
+    def splat(self, poses: Poses, backdrop: Field, level: Field) -> Field: ...
+    def measure(self, slices: Field, paths: Path) -> Field: ...
+    def match(self, slices: Field, paths: Field, shape: tuple[int, int]) -> Field: ...
+    def relax(
+        self, own: Field, links: Field, coupling: Field, block: Field, pull: Field, iterations: int
+    ) -> Field: ...
+    def top(self, values: Field, count: int) -> Field: ...
+    def place(self, nodes: int, chosen: Field, values: Field) -> Field: ...
+    def lap(self, stage: str) -> None: ...
+
+
+def step(loops: Loops, grid: Grid, task: Task, prior: Prior, poses: Poses, scene: Scene) -> Report:
+    scene = carry(scene, grid, task, scene)
+    backdrop = blur(grid, 1, scene[None, INVERSE_DEPTH])[0]
+    course = trace(scene, grid, task, scene, backdrop)
+    loops.lap("warm start")
+    slices = loops.splat(poses, backdrop, task.level)
+    loops.lap("warp the events")
+    scene, path = search(loops, grid, task, slices, scene, course)
+    loops.lap("search")
+    evidence = weigh(scene, grid, task, scene, loops.measure(slices, path), course)
+    loops.lap("measure")
+    outlines = outline(loops, grid, task, slices, scene, course, path)
+    loops.lap("outlines")
+    nearer, grown, change, moved, *learnt = fit_depth(
+        loops, grid, task, prior, scene, course, evidence
+    )
+    loops.lap("fit depth and twist")
+    found = fit_movers(
+        loops, grid, task, scene, course, evidence, nearer, change[-1] / grown, grown, moved
+    )
+    loops.lap("fit movers")
+    return Report(found[:7], evidence, found[7:], change, *learnt, outlines)

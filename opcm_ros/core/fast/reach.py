@@ -1,0 +1,50 @@
+"""How far back into the borrowed events a window should reach."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from opcm_ros.core.config import Config
+from opcm_ros.core.fast.track import PRIORS, Track
+from opcm_ros.core.fast.twist import RATES
+from opcm_ros.core.types import POSES, Window
+
+SHORT_SPAN = 0.45
+"""Share of `borrow_ms` and `borrow_events` that is used without a gyro to follow the turns."""
+TURNED_BACK = 0.4
+"""Share of the window's own image motion, in its direction, below which the past is left out."""
+SHORTEST_S = 0.04
+"""That is left of a span for that reason."""
+_RADIUS = 0.4
+"""Typical distance from the optical axis, in normalised coordinates."""
+_AGES = 1 - (np.arange(POSES) + 0.5) / POSES
+
+
+def trimmed(window: Window, prior: str, last: Track | None, config: Config, scale: int) -> Window:
+    """`scale` is the factor on `borrow_events` for a large sensor."""
+    if not PRIORS[prior][0]:
+        wanted = int(SHORT_SPAN * config.borrow_events) * scale
+        by_count = window.phase[-wanted] if 0 < wanted < len(window.phase) else 0.0
+        by_time = 1 - SHORT_SPAN * config.borrow_ms / 1000 / window.span_s
+        return window.since(max(float(by_count), by_time))
+    if last is None or last.still or last.prior != prior:
+        return window
+    # An edge that comes back makes events of the other polarity, which cancel its first ones.
+    ahead_s = (window.t_end_ns - last.window.t_end_ns) * 1e-9 + last.window.span_s / 2
+    twists = last.belief.mean[:6] + np.outer(
+        ahead_s - _AGES * window.span_s, last.belief.mean[RATES]
+    )
+    twists[:, :3] += window.angular
+    if PRIORS[prior][1]:
+        twists[:, 3:] += window.linear
+    near = last.nearness
+    motions = twists @ np.array(
+        [(0, 1, 0, 0), (-1, 0, 0, 0), (0, 0, _RADIUS, 0), (-near, 0, 0, 0), (0, -near, 0, 0), (0, 0, 0, near * _RADIUS)]
+    )  # fmt: skip
+    own = motions[min(int((1 + window.start_phase) / 2 * POSES), POSES - 1)]
+    against = np.flatnonzero(motions @ own < TURNED_BACK * (own @ own))
+    return (
+        window.since(min(against[-1] / POSES, 1 - SHORTEST_S / window.span_s))
+        if len(against)
+        else window
+    )

@@ -1,0 +1,49 @@
+"""Silence is evidence: a camera that moves makes events all over its view.
+
+So if only a small part of the view shows motion, and nothing that is measured says otherwise, the
+camera stands still and that part moves by itself.
+"""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from opcm_ros.core.fast.canvas import Canvas
+from opcm_ros.core.fast.state import SLICES
+from opcm_ros.core.fast.track import PRIORS, Track
+from opcm_ros.core.types import Window
+
+BIAS_RAD_S = 0.07
+"""A gyro at rest may read this much on each axis."""
+TREMBLE_RAD_S = 0.006
+"""And its readings, averaged over an eighth of a span, vary this much. A hand's vary more."""
+CREEP_M_S = 0.08
+"""Odometry at rest may read this much."""
+BUSY_WITH_GYRO, BUSY_WITHOUT = 0.45, 0.2
+"""Share of the view within `_AROUND` of motion, up to which that is taken for movers'."""
+_AROUND = np.ones((7, 7), np.uint8)
+
+
+def seems_still(canvas: Canvas, track: Track) -> bool:
+    has_angular, has_linear = PRIORS[track.prior]
+    window = track.window
+    if (has_angular and not _rests(window)) or (has_linear and _travels(window)):
+        return False
+    busy = cv2.dilate(track.shown.view(np.uint8).reshape(canvas.shape), _AROUND)
+    return np.count_nonzero(busy) < (BUSY_WITH_GYRO if has_angular else BUSY_WITHOUT) * busy.size
+
+
+def _rests(window: Window) -> bool:
+    assert window.angular is not None
+    if np.abs(window.angular[-1]).max() > 2 * BIAS_RAD_S:  # The usual case, decided at once.
+        return False
+    means = window.angular.reshape(SLICES, -1, 3).mean(axis=1)
+    # The noise of poses, and of odometry, is no tremble.
+    steady = window.angular_source != "imu" or means.std(axis=0).max() < TREMBLE_RAD_S
+    return bool(steady and np.abs(means.mean(axis=0)).max() < BIAS_RAD_S)
+
+
+def _travels(window: Window) -> bool:
+    assert window.linear is not None
+    return bool(np.linalg.norm(window.linear.mean(axis=0)) > CREEP_M_S)

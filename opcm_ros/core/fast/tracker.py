@@ -1,0 +1,201 @@
+"""Take steps on a back end: from the last window's track, or from nothing."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Float, Float32
+
+from opcm_ros.core.config import Config
+from opcm_ros.core.fast import twist
+from opcm_ros.core.fast.canvas import Canvas
+from opcm_ros.core.fast.schedule import Schedule
+from opcm_ros.core.fast.state import (
+    GLOBALS,
+    INVERSE_DEPTH,
+    KNOT,
+    LEARNT,
+    REMEMBERED,
+    WEIGHT,
+    Prior,
+    Report,
+    Scene,
+    Task,
+    blank_scene,
+)
+from opcm_ros.core.fast.track import PRIORS, Track
+from opcm_ros.core.fast.twist import ANGULAR, LINEAR, Belief, Error
+from opcm_ros.core.types import POSES, Window
+
+NEAREST, NEAREST_METRIC = 12.0, 5.0
+"""The largest inverse depth: this many times the mean, but with odometry at least that in 1/m."""
+CLOSES = 0.35
+"""Nor may the camera cover more than this share of the way to a point within a span."""
+LEAST_PARALLAX_PX = 0.5
+ROUGH_SHARE = 0.03
+SCALE_GAIN = 0.3
+"""Share of its disagreement with odometry's speed that the scale of depth gives up in a window."""
+
+_KNOT_POSES = ((0.5 + KNOT * np.arange(-1, 2)) * POSES).astype(int)
+_GAINED = np.r_[[-1 / 8] * 8, [0] * (POSES - 16), [1 / 8] * 8].astype(np.float32)
+_DITHER = np.array([0.7548777, 0.5698403])
+"""Steps of the R2 sequence, whose points spread evenly over a square."""
+
+
+class Backend(Protocol):
+    def keep(self, scene: Scene) -> Scene:
+        """The scene, where the back end keeps it."""
+
+    def run(
+        self, window: Window, task: Task, prior: Prior, poses: np.ndarray, scene: Scene
+    ) -> tuple[Scene, Report]:
+        """The new scene where the back end keeps it, and the report on the host."""
+
+
+class Tracker:
+    def __init__(self, config: Config, canvas: Canvas, backend: Backend, calibrated: bool) -> None:
+        self._config, self.backend, self._calibrated = config, backend, calibrated
+        per_linear = canvas.grid.per_linear.reshape(3, -1)
+        nodes = per_linear.shape[1] // 2
+        self._parallax = per_linear @ per_linear.T / nodes
+        blank = blank_scene(nodes, config.typical_depth_m)
+        self._blank, self._nothing = backend.keep(blank), Report(blank, *[None] * 7)
+
+    def run(
+        self, window: Window, prior: str, still: bool, last: Track | None, schedule: Schedule
+    ) -> Track:
+        """From the `last` window, or from nothing."""
+        errors, measured = (
+            _errors(window, prior, still, self._calibrated),
+            np.zeros((POSES, 6), np.float32),
+        )
+        if PRIORS[prior][0] and not still:
+            measured[:, ANGULAR] = window.angular
+        if PRIORS[prior][1] and not still:
+            measured[:, LINEAR] = window.linear
+        if last is None:
+            expected = Belief.first(errors, 1 / self._config.typical_depth_m)
+            start = window.t_end_ns, 0, self._blank, 1.0, self._nothing
+        else:
+            later_s = (_middle_ns(window) - _middle_ns(last.window)) * 1e-9
+            turned = measured[POSES // 2, ANGULAR] - last.measured[POSES // 2, ANGULAR]
+            expected = last.belief.after(
+                later_s, errors, last.nearness, float(turned @ turned) ** 0.5
+            )
+            if PRIORS[prior] != PRIORS[last.prior]:  # A source has come or gone: the twist goes on.
+                expected = Belief.first(errors, last.nearness)
+                expected.mean[:6] = last.twist * np.repeat([not error for error in errors], 3)
+            start = last.epoch, last.steps, last.scene, last.rescale, last.report
+        track = Track(prior, still, window, *start, expected, expected, measured, errors)
+        return self.go_on(track, schedule, last)
+
+    def go_on(self, track: Track, schedule: Schedule, last: Track | None = None) -> Track:
+        """More steps on a window. `last` is the one before it, if the scene is still of then."""
+        cold = track.epoch == track.window.t_end_ns
+        for level, detail in schedule:
+            track, last = self._step(track, last, level, detail, cold), None
+        if track.informed:
+            return track
+        # What was fitted to noise is dropped.
+        track = replace(track, rescale=1.0, belief=track.expected.without(track.errors))
+        if cold:
+            report = track.report._replace(scene=self._nothing.scene)
+            return replace(track, scene=self._blank, report=report)
+        return track
+
+    def _step(
+        self, track: Track, last: Track | None, level: int, detail: bool, cold: bool
+    ) -> Track:
+        window, present, f32 = track.window, track.belief.mean, np.float32
+        span_s, nearness, metric = window.span_s, track.nearness, PRIORS[track.prior][1]
+        poses, twists = track.path
+        mean = twists.sum(axis=0) / f32(POSES)
+        parallax_px = span_s * max(float(mean[LINEAR] @ self._parallax @ mean[LINEAR]), 0) ** 0.5
+        per_depth = max(parallax_px, LEAST_PARALLAX_PX / nearness)
+        knots = np.empty((3, 4), f32)
+        knots[:, :3] = poses[_KNOT_POSES, 9:]
+        knots[:, 3] = ((_KNOT_POSES + 0.5) / POSES - window.start_phase) * span_s
+        elapsed_s = (window.t_start_ns - last.window.t_start_ns) * 1e-9 if last else 0.0
+        numbers = (
+            *(span_s, window.start_phase - 0.5, last is not None, elapsed_s, track.rescale),
+            *(level, detail, per_depth),
+            min(
+                max(NEAREST * nearness, NEAREST_METRIC * metric),
+                CLOSES / (abs(mean[5]) * span_s + 1e-9),
+            ),
+        )
+        faster = np.zeros(GLOBALS, f32)
+        faster[LINEAR] = self._parallax @ mean[LINEAR] * (span_s / per_depth) ** 2
+        task = Task(
+            *np.array(numbers, f32),
+            dither=(track.steps * _DITHER % 1).astype(f32),
+            twist=mean,
+            last_twist=last.twist if last else mean,
+            faster=faster,
+            gained=_GAINED @ track.measured[:, ANGULAR],
+            knots=knots.ravel(),
+            paper=self._paper(window, track.prior),
+        )
+        prior = track.expected.prior(
+            present, parallax_px * nearness, ROUGH_SHARE if cold and not detail else 1.0
+        )
+        scene, report = self.backend.run(window, task, prior, poses[:-1], track.scene)
+        belief = track.expected.updated(present, prior, report, span_s, detail)
+
+        rescale, travel = 1.0, mean[LINEAR] + report.change[LINEAR]
+        if (error := track.errors[1]) and not track.still:
+            rescale = _gauge(report)
+            excess = _against_odometry(travel / rescale, mean[LINEAR] - present[LINEAR], error)
+            rescale *= excess ** (1.0 if cold else SCALE_GAIN)
+            belief.mean[LINEAR] += travel * (1 / rescale - 1)
+        elif not track.still:
+            found = float(report.scene[INVERSE_DEPTH].mean())
+            rescale = nearness / max(found, 0.2 * nearness) if cold else _gauge(report)
+            belief = belief.rescaled(1 / rescale)
+        changes = {"scene": scene, "rescale": rescale, "report": report, "belief": belief}
+        return replace(track, steps=track.steps + 1, **changes)
+
+    def _paper(self, window: Window, prior: str) -> Float32[np.ndarray, " 8"]:
+        terms, config = np.zeros(8, np.float32), self._config
+        if prior == "paper":
+            for k, kind in enumerate(("angular", "linear")):
+                if (velocity := window.mean_velocity(kind)) is not None:
+                    terms[3 * k : 3 * k + 3] = velocity
+            terms[6:] = np.array([config.beta_angular, config.beta_linear]) / max(
+                config.alpha, 1e-3
+            )
+        return terms
+
+
+def _errors(
+    window: Window, prior: str, still: bool, calibrated: bool
+) -> tuple[Error | None, Error | None]:
+    if still:
+        return twist.EXACT, twist.EXACT
+    angular = twist.ANGULAR_ERRORS.get(window.angular_source, twist.OTHER_ANGULAR)
+    angular = angular if calibrated else twist.GUESSED_LENS
+    linear = twist.LINEAR_ERRORS.get(window.linear_source, twist.OTHER_LINEAR)
+    return angular if PRIORS[prior][0] else None, linear if PRIORS[prior][1] else None
+
+
+def _gauge(report: Report) -> float:
+    """The events see only depth over speed, and smoothness would shrink inverse depth for ever.
+    This factor takes it back to where it is remembered."""
+    scene = report.scene
+    weights = scene[LEARNT] * scene[WEIGHT] / (scene[LEARNT] + scene[WEIGHT] + np.float32(1e-9))
+    then, now = float(weights @ scene[REMEMBERED]), float(weights @ scene[INVERSE_DEPTH])
+    return min(max(then / now, 0.8), 1.25) if now > 1e-6 else 1.0
+
+
+def _against_odometry(
+    travel: Float[np.ndarray, " 3"], measured: Float[np.ndarray, " 3"], error: Error
+) -> float:
+    """How much faster the solver travels than odometry says; near 1 while both are slow."""
+    slow = (2 * error.size) ** 2
+    return float((travel @ travel + slow) / (measured @ measured + slow)) ** 0.5
+
+
+def _middle_ns(window: Window) -> int:
+    return (window.t_span_ns + window.t_end_ns) // 2
