@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from opcm_ros.ros import messages
-from opcm_ros.ros.transport import fastdds_profile
 
 HEADER = messages.make_header(1_500_000_007, "camera")
 BRIDGE = """
@@ -50,24 +48,3 @@ def test_a_cloud_is_read_back_less_the_points_without_a_return(points):
     scan = messages.read_scan(messages.cloud_message(points, HEADER))
     kept = [point for point in points.tolist() if np.isfinite(point).all() and any(point)]
     assert (scan.t_ns, scan.points.tolist()) == (1_500_000_007, kept)
-
-
-@pytest.mark.parametrize(
-    ("environment", "transports"),
-    [
-        ({}, ["memory", "network"]),
-        ({"ROS_LOCALHOST_ONLY": "1"}, ["memory"]),
-        ({"ROS_LOCALHOST_ONLY": "0", "ROS_DISCOVERY_SERVER": "localhost"}, ["memory", "network"]),
-    ],
-)
-def test_the_profile_has_a_network_unless_ros_is_to_add_a_local_one(environment, transports):
-    used = ElementTree.fromstring(fastdds_profile(environment)).find(".//{*}userTransports")
-    assert [transport.text for transport in used] == transports
-
-
-def test_a_users_own_transport_is_left_alone(tmp_path, monkeypatch):
-    assert fastdds_profile({"FASTRTPS_DEFAULT_PROFILES_FILE": "mine.xml"}) is None
-    assert fastdds_profile({"FASTDDS_BUILTIN_TRANSPORTS": "LARGE_DATA"}) is None
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "DEFAULT_FASTRTPS_PROFILES.xml").touch()
-    assert fastdds_profile({}) is None

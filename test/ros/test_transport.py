@@ -20,10 +20,27 @@ def test_each_version_gets_its_own_tags(dialect, path):
 
 
 @pytest.mark.parametrize(
-    "variable", ["FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"]
+    ("environment", "transports"),
+    [
+        ({}, ["memory", "network"]),
+        ({"ROS_LOCALHOST_ONLY": "1"}, ["memory"]),
+        ({"ROS_LOCALHOST_ONLY": "0", "ROS_DISCOVERY_SERVER": "localhost"}, ["memory", "network"]),
+    ],
 )
-def test_a_users_profile_is_left_alone(variable):
-    assert fastdds_profile({variable: "mine.xml"}, FASTDDS_3) is None
+def test_the_profile_has_a_network_unless_ros_is_to_add_a_local_one(environment, transports):
+    used = ElementTree.fromstring(fastdds_profile(environment, FASTDDS_2)).find(
+        ".//{*}userTransports"
+    )
+    assert [transport.text for transport in used] == transports
+
+
+@pytest.mark.parametrize("dialect", [FASTDDS_2, FASTDDS_3])
+def test_a_users_own_transport_is_left_alone(dialect, tmp_path, monkeypatch):
+    assert fastdds_profile({dialect.variable: "mine.xml"}, dialect) is None
+    assert fastdds_profile({"FASTDDS_BUILTIN_TRANSPORTS": "LARGE_DATA"}, dialect) is None
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / dialect.default_file).touch()
+    assert fastdds_profile({}, dialect) is None
 
 
 def test_the_dialect_is_the_one_that_the_loaded_library_speaks():
