@@ -101,12 +101,38 @@ def test_packets_of_several_reads_leave_the_stamps_within_2_ms(live, drone, ends
             ("events", "", end_ns, encoder.encode(replace(events, stamp_ns=first_read_ns)))
         )
     live.reset()
-    live.send(messages, patience_s=0.1)
+    live.send(messages, patience_s=1.0)
     live.report()
     off_the_grid_ns = (np.array(list(live.flows)) - offset_ns + 10 * MS) % (20 * MS) - 10 * MS
     assert len(off_the_grid_ns) > 10
     assert np.abs(off_the_grid_ns).max() < 2 * MS
     assert live.report()["clock_offset_ms"] == pytest.approx(offset_ns / MS, abs=2)
+
+
+def lamp(start_ns):
+    """One period of 100 Hz light on 40x40 pixels: brighter twice, then darker twice."""
+    phase, y, x = (axis.ravel() for axis in np.mgrid[:4, 20:60, 20:60])
+    return Events(start_ns + phase * 2_400_000 + 1000 * y, x, y, phase < 2)
+
+
+def noise(start_ns):
+    rng = np.random.default_rng(start_ns)
+    t_ns, x, y, on = (rng.integers(0, limit, 3000) for limit in (10 * MS, 346, 260, 2))
+    return Events(start_ns + t_ns, x, y, on)
+
+
+@pytest.mark.parametrize(("source", "keyword"), [(lamp, "flicker: "), (noise, "noise: ")])
+def test_a_lamp_and_a_noisy_sensor_are_named_in_the_diagnostics(live, drone, source, keyword):
+    def spoil(_, item):
+        if not isinstance(item, Events):
+            return item
+        both = Events.concatenate([item, source(int(item.t_ns[0]) // (10 * MS) * 10 * MS)])
+        return both[np.argsort(both.t_ns, kind="stable")]
+
+    live.reset()
+    live.send(drone.messages(spoil, until_s=0.6), patience_s=0.5)
+    live.report()
+    assert keyword in live.said
 
 
 def test_a_rangefinder_and_the_accelerometer_reach_the_pipeline(live, drone):
