@@ -50,8 +50,11 @@ def judge():
             "true_depth": truth.depth,
             "true_moving": truth.moving,
         }
+        if result.error_bound is not None:
+            found["bound"] = result.error_bound * window_s
         if result.depth is not None:
-            found |= {n: getattr(result, n) for n in ("depth", "moving", "confidence")}
+            maps = "depth", "moving", "confidence", "time_to_contact"
+            found |= {name: getattr(result, name) for name in maps}
         return SimpleNamespace(**{name: image[fired] for name, image in found.items()})
 
     return compare

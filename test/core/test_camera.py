@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from opcm_ros import Acceleration, Camera, Events, InputError, Range, Twist
 from opcm_ros.core.fast.canvas import Canvas
-from opcm_ros.core.fast.geometry import project, unproject
+from opcm_ros.core.fast.geometry import MARGIN_PX, project
 from opcm_ros.core.view import View
 
 LENSES = {
@@ -56,8 +56,12 @@ def test_the_canvas_holds_the_whole_sensor_and_little_more(model):
     u, v = project(canvas.grid.lens, *np.moveaxis(lens.rays, -1, 0))
     assert 0 < u.min() < u.max() < canvas.width
     assert 0 < v.min() < v.max() < canvas.height
-    assert canvas.width * canvas.height < 1.3 * lens.width * lens.height
-    assert np.dstack(unproject(canvas.grid.lens, u, v)) == pytest.approx(lens.rays, abs=1e-5)
+    within_margin = (canvas.width - 2 * MARGIN_PX) * (canvas.height - 2 * MARGIN_PX)
+    assert within_margin < 1.15 * lens.width * lens.height
+    focal, bend, *centre = canvas.grid.lens
+    bent = (np.dstack([u, v]) - centre) / focal
+    rays = bent / (1 - bend * (bent**2).sum(axis=-1, keepdims=True))  # The division model.
+    assert np.abs(rays - lens.rays).max() < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -62,9 +62,9 @@ def test_the_paper_prior_settles_a_direction_that_the_events_leave_open(solver):
     assert np.array_equal(flow("none", (-1, 0, 0)), flow("none", (0, -1, 0)))
 
 
-@pytest.mark.parametrize("backend", ["cpu", "jax"])
-def test_200_windows_compile_nothing(backend, flight):
-    scene = flight(seed=0, duration_s=3.0)
+@pytest.mark.parametrize(("backend", "sensor"), [("cpu", {}), ("jax", {"size": (96, 64)})])
+def test_200_windows_compile_nothing(backend, sensor, flight):
+    scene = flight(seed=0, duration_s=3.0, **sensor)
     solver = Pipeline(Config(backend=backend, window_ms=12, max_events=20_000), scene.camera)
     # Velocity comes and goes, and so do the events.
     items = [i for i in scene if np.max(i.t_ns) // (400 * MS) % 4 != isinstance(i, Twist)]
@@ -76,6 +76,8 @@ def test_200_windows_compile_nothing(backend, flight):
     jax.monitoring.register_event_duration_secs_listener(listen)
     with numba_events.install_recorder("numba:compiler_lock") as numba_work:
         results = list(solver.run(items))
+        for result in results[::20]:  # These maps are made on demand.
+            assert result.error_bound.shape == result.time_to_contact.shape == result.moving.shape
     during = list(compiled)
     jax.jit(lambda x: x + 1)(1.0)
     assert compiled, "the listener must hear a real compilation"

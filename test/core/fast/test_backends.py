@@ -1,58 +1,64 @@
 """The plain JAX path, which is the GPU's, run on the CPU."""
 
 import re
+from itertools import islice
 
 import jax
 import numpy as np
 import pytest
 
-from opcm_ros import Config
-from opcm_ros.core.fast.schedule import COLD
-from opcm_ros.core.fast.solver import FastSolver
-from opcm_ros.core.fast.state import set_task
-from opcm_ros.core.stopwatch import Stopwatch
-from opcm_ros.core.types import Window
-from opcm_ros.core.view import View
+from opcm_ros.core.fast.portable.backend import JaxBackend
+
+WINDOWS = 8
 
 
-@pytest.mark.parametrize("prior", ["rigid", "paper", "none"])
-def test_both_paths_give_the_same_flow(prior, flight, pipeline):
+@pytest.fixture
+def start(flight):
+    """The first windows of a flight with a mover: cold starts, and then warm ones."""
     scene = flight(seed=3, duration_s=1.0, mover=True)
-    windows = [(t, t + 32_000_000) for t in scene.t_first_ns + 32_000_000 * np.arange(10, 18)]
-    tuned, plain = (
-        list(pipeline(prior=prior, backend=backend).run(scene, windows))
-        for backend in ("cpu", "jax")
-    )
-    assert [result.prior for result in plain] == [prior] * 8
+    end_ns = scene.t_first_ns + (32 * WINDOWS + 15) * 1_000_000
+    return [item for item in scene if np.max(item.t_ns) < end_ns]
+
+
+@pytest.mark.parametrize("prior", ["rigid", "gyro", "paper", "none"])
+def test_both_paths_give_the_same(prior, start, solve):
+    tuned, plain = solve(start, prior, backend="cpu"), solve(start, prior, backend="jax")
+    assert [result.prior for result in plain] == [prior] * WINDOWS
     for ours, theirs in zip(tuned, plain, strict=True):
+        assert ours.status == theirs.status
         assert np.linalg.norm(ours.flow - theirs.flow, axis=-1).mean() * 0.032 < 0.01
-        if prior == "rigid":
+        assert np.median(np.abs(ours.error_bound / theirs.error_bound - 1)) < 0.05
+        assert ours.angular == pytest.approx(theirs.angular, abs=0.003)
+        assert ours.heading == pytest.approx(theirs.heading, abs=0.02, nan_ok=True)
+        if prior != "paper":
             assert np.abs(ours.confidence - theirs.confidence).mean() < 0.01
             assert (ours.moving != theirs.moving).mean() < 0.01
+            same = np.isclose(1 / ours.time_to_contact, 1 / theirs.time_to_contact, 0.1, 1e-3, True)
+            assert same.mean() > 0.95
 
 
-@pytest.fixture(scope="module")
-def program(flight):
-    view = View(flight().camera, rectify=False)
-    backend = FastSolver(Config(), view, jax.devices("cpu")[0], Stopwatch()).backend
-    pixels = np.arange(200, dtype=np.uint16)
-    window = Window(0, 0, 10**7, pixels, pixels, np.linspace(0, 1, 200, dtype="f"), pixels % 2 > 0)
-    return backend, (window, set_task(Config(), window, "none", None), COLD, backend.blank)
+def test_a_step_exports_for_cuda_as_one_program_without_callbacks(start, pipeline, monkeypatch):
+    solver, calls, real = pipeline(backend="jax"), [], JaxBackend.arguments
 
+    def noted(backend, *given):
+        calls.append((backend.program, real(backend, *given)))
+        return calls[-1][1]
 
-def test_a_window_exports_for_cuda_as_one_program_without_callbacks(program):
-    backend, given = program
-    exported = jax.export.export(backend.program, platforms=["cuda"])(*backend.arguments(*given))
+    monkeypatch.setattr(JaxBackend, "arguments", noted)
+    next(solver.run(start))
+    program, arguments = calls[-1]
+    exported = jax.export.export(program, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
-    calls = re.findall(r"custom_call @([\w.]+)", exported.mlir_module())
-    assert all(name.startswith("cu") for name in calls), "only CUDA's own linear algebra"
+    names = re.findall(r"custom_call @([\w.]+)", exported.mlir_module())
+    assert all(name.startswith("cu") for name in names), "only CUDA's own linear algebra"
     assert "f64>" not in exported.mlir_module()
 
 
-def test_a_window_is_one_transfer_in_and_one_out(program, monkeypatch):
-    backend, given = program
-    backend.run(*given)
-    moved = []
+@pytest.mark.parametrize("prior", ["rigid", "none"])
+def test_a_warm_window_is_one_transfer_in_and_one_out(prior, start, pipeline, monkeypatch):
+    settings = {"prior": "none"} if prior == "none" else {}
+    results, moved = pipeline(backend="jax", **settings).run(start), []
+    assert len(list(islice(results, WINDOWS - 1))) == WINDOWS - 1
     for name in ("device_put", "device_get"):
 
         def counted(value, *rest, name=name, real=getattr(jax, name)):  # noqa: B008
@@ -61,5 +67,5 @@ def test_a_window_is_one_transfer_in_and_one_out(program, monkeypatch):
 
         monkeypatch.setattr(jax, name, counted)
     with jax.transfer_guard("disallow"):  # Any transfer but those two would raise.
-        backend.run(*given)
+        assert np.isfinite(next(results).error_bound).all()
     assert moved == [("device_put", 1), ("device_get", 1)]

@@ -1,0 +1,115 @@
+"""The filters against flicker, on events that are made by hand."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from opcm_ros import Camera, Config, Events
+from opcm_ros.stream.flicker import cancel_pairs, pulse_hertz
+from opcm_ros.stream.span import WindowCutter
+
+MS = 1_000_000
+CAMERA = Camera(96, 64, 80.0, 80.0, 48.0, 32.0)
+seeds = st.integers(0, 2**32)
+
+
+def in_order(*parts):
+    t_ns, x, y, polarity = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Events(t_ns, x, y, polarity)[np.argsort(t_ns, kind="stable")]
+
+
+def lamp(hertz, left, top, rng):
+    """A square of 10 px that turns on and off for 200 ms."""
+    turn, y, x = np.mgrid[: int(0.4 * hertz), top : top + 10, left : left + 10].reshape(3, -1)
+    t_ns = (turn + rng.uniform(0, 0.1, turn.size)) * 0.5e9 / hertz
+    return t_ns.astype(np.int64), x, y, turn % 2 == 0
+
+
+def edge():
+    """It crosses the columns from 70 to 89 in 200 ms."""
+    x, y = np.mgrid[70:90, :64].reshape(2, -1)
+    return (x - 70) * 10 * MS + y, x, y, np.ones(x.size, bool)
+
+
+def cut(cutter, events, end_ms, start_ns=0):
+    end_ns = start_ns + end_ms * MS
+    return cutter.cut(events, end_ns - 20 * MS, end_ns, lambda t_ns: (None, None))
+
+
+def last_window(events, start_ns=0, **settings):
+    cutter = WindowCutter(Config(noise_filter=False, **settings), CAMERA)
+    return [cut(cutter, events, end_ms, start_ns) for end_ms in range(20, 201, 20)][-1]
+
+
+@given(
+    hertz=st.floats(90, 1000),
+    left=st.integers(0, 40),
+    top=st.integers(0, 54),
+    start_ns=st.sampled_from([0, 2**31 * 1000 - 150 * MS, 1_700_000_000 * 10**9]),
+    seed=seeds,
+)
+def test_a_lamp_is_left_out_named_and_counted_and_an_edge_stays(hertz, left, top, start_ns, seed):
+    blinking = lamp(hertz, left, top, np.random.default_rng(seed))
+    events = in_order(*((t_ns + start_ns, *rest) for t_ns, *rest in (blinking, edge())))
+    window = last_window(events, start_ns)
+    assert window.x.min() >= 70
+    assert np.count_nonzero(window.phase >= np.float32(window.start_phase)) == 2 * 64
+    assert window.filtered == np.count_nonzero(blinking[0] >= 180 * MS)
+    (note,) = window.notes
+    assert note.startswith("flicker: a lamp blinks at about ")
+    assert float(note.split()[6]) == pytest.approx(hertz, abs=5 + 0.03 * hertz)
+
+
+def test_without_the_filter_a_lamp_stays():
+    events = in_order(lamp(100, 20, 20, np.random.default_rng(0)), edge())
+    window = last_window(events, hot_pixel_filter=False)
+    assert (window.x.min(), window.filtered, window.notes) == (20, 0, ())
+
+
+def test_the_place_of_a_lamp_is_used_again_when_it_has_gone():
+    t_ns, *rest = edge()
+    events = in_order(lamp(100, 75, 20, np.random.default_rng(0)), (t_ns + 300 * MS, *rest))
+    cutter = WindowCutter(Config(), CAMERA)
+    windows = [cut(cutter, events, end_ms) for end_ms in range(20, 401, 20)]
+    assert len(windows[9].x) == 0
+    assert (len(windows[-1].x), windows[-1].notes) == (10 * 64, ())
+
+
+@given(count=st.integers(0, 40_000), bright=st.floats(0, 1), seed=seeds)
+def test_chance_is_not_flicker(count, bright, seed):
+    rng = np.random.default_rng(seed)
+    t_ns, x, y = (rng.integers(0, most, count) for most in (200 * MS, 96, 64))
+    window = last_window(in_order((t_ns, x, y, rng.random(count) < bright)))
+    assert not any(note.startswith("flicker") for note in window.notes)
+
+
+@given(
+    hertz=st.sampled_from([100, 120]),
+    span_s=st.floats(0.04, 0.105),
+    count=st.integers(2000, 50_000),
+    seed=seeds,
+)
+def test_pulsing_light_is_heard_at_its_frequency(hertz, span_s, count, seed):
+    rng = np.random.default_rng(seed)
+    phase = np.sort(rng.random(count, np.float32))
+    brighter = 0.5 + 0.3 * np.sin(2 * np.pi * (hertz * span_s * phase + rng.random()))
+    assert pulse_hertz(phase, rng.random(count) < brighter, span_s) == hertz
+
+
+@given(count=st.integers(0, 500), seed=seeds)
+def test_cancelling_leaves_each_pixel_its_net_change_and_nothing_else(count, seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.integers(0, 5, (2, count), np.uint16)
+    phase, polarity = np.arange(count, dtype=np.float32), rng.random(count) < 0.5
+    columns, newest = [a.copy() for a in (x, y, phase, polarity)], np.full((5, 5), -1, np.int32)
+    kept = cancel_pairs(*columns, newest, np.empty(count, np.int32))
+    which = columns[2][:kept].astype(int)
+    pixel, sign = 5 * y + x, 2 * polarity - 1
+    net = np.bincount(pixel, sign, 25)
+    assert np.array_equal(np.bincount(pixel[which], sign[which], 25), net)
+    assert kept == np.abs(net).sum()
+    assert (np.diff(which) > 0).all()
+    for after, before in zip(columns, (x, y, phase, polarity), strict=True):
+        assert np.array_equal(after[:kept], before[which])
+    assert (newest == -1).all()
