@@ -14,6 +14,7 @@ from opcm_ros.core.estimator import Estimator
 from opcm_ros.core.motion import Motion, Scale
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.types import Window
+from opcm_ros.stream.anchors import Anchors, Nodes
 from opcm_ros.stream.focal import FocalFit
 from opcm_ros.stream.ground import shows_structure
 from opcm_ros.stream.readings import WindowReadings
@@ -29,19 +30,28 @@ class CalibratedEstimation:
     def __init__(self, config: Config, camera: Camera) -> None:
         self.camera = camera
         self.estimator = Estimator(config, camera)
-        self._scale = ScaleTracker(camera)
+        self.reset(wholly=True)
 
     def reset(self, wholly: bool) -> None:
         """The next window starts cold."""
         self.estimator.reset()
-        self._scale = ScaleTracker(self.camera)
+        self._anchors, self._scale = Anchors(), ScaleTracker(self.camera)
 
     def estimate(self, window: Window, readings: WindowReadings | None, live: bool) -> FlowResult:
         result = self.estimator.estimate(window)
         if readings is None:
             return result
         middle_ns = (window.t_start_ns + window.t_end_ns) // 2
-        scale = self._scale.follow(middle_ns, result._motion, result._depth_along, readings)
+        motion = self._anchors.steady(window.t_start_ns, result._motion, Nodes.of(result))
+        stretch, depth_along = self._anchors.stretch, result._depth_along
+        scale = self._scale.follow(
+            middle_ns,
+            motion,
+            lambda x, y: depth_along(x, y) / stretch,
+            readings,
+            self._anchors.slip,
+        )
+        scale = Scale(scale.metres_per_unit / stretch, scale.linear, scale.linear_variance)
         if notes := self._scale.notes:
             result = replace(result, notes=(*result.notes, *notes))
         return result._scaled(scale)

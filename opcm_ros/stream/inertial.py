@@ -35,11 +35,11 @@ _MOST_SPEED, _AGILITY = 10.0, 3.0
 """Deviations of the velocity in m/s, and of its change over a second that nothing measures."""
 _FORCE_NOISE = 0.03
 """In m/s per root second: a small drone's vibration, and errors of gain and timing."""
-_BIAS_SPREAD, _BIAS_WALK = 0.2, 0.01
-"""In m/s², and that per root second."""
+_BIAS_SPREAD, _BIAS_WALK = 0.3, 0.01
+"""In m/s², and that per root second. A DAVIS at rest reads gravity up to 0.3 too long."""
 _UNIT_WALK, _DRIFT_SPREAD, _DRIFT_LASTS_S = 0.02, 0.02, 3.0
 """The unit's relative change per root second, and that of its steady part per second."""
-_TRAVEL_LASTS_S, _DEPTH_LASTS_S, _TURN_LASTS_S = 0.2, 0.5, 0.5
+_TRAVEL_LASTS_S, _DEPTH_LASTS_S, _TURN_LASTS_S = 0.2, 0.5, 1.5
 """How long an error of the solver's travel, depth and angular velocity persists."""
 _TRAVEL_FLOOR = 0.01
 """No travel is better known than to this share of its length."""
@@ -92,16 +92,22 @@ class InertialFilter:
         """The velocity in m/s, and its variance. The scale must be known."""
         return _in_metres(self._state, self._covariance)
 
-    def advance(self, dt_s: float, before: Motion, after: Motion, force: Vector | None) -> None:
-        """Move on from one window to the next, with the mean specific force between them."""
+    def advance(
+        self, dt_s: float, before: Motion, after: Motion, force: Vector | None, slip: float
+    ) -> None:
+        """Move on from one window to the next.
+
+        Args:
+            force: The mean specific force between them, in m/s².
+            slip: The variance that the unit's logarithm has gained beyond the usual.
+        """
         angular = np.add(before.angular, after.angular, dtype=np.float64) / 2
         variance = min(sum(after.angular_variance.tolist()) / 3, _UNMEASURED_TURN)
         if math.isnan(angular[0]):
             angular, variance = np.zeros(3), _UNMEASURED_TURN
         felt, force = (False, np.zeros(3)) if force is None else (True, force)
-        _advance(
-            self._state, self._covariance, self._acceleration, dt_s, angular, variance, force, felt
-        )
+        filtered = self._state, self._covariance, self._acceleration
+        _advance(*filtered, dt_s, angular, variance, force, felt, slip + dt_s * _UNIT_WALK**2)
 
     def see_travel(self, motion: Motion) -> float:
         """Take the solver's velocity. Returns the squared miss in variances, 3 on average."""
@@ -134,7 +140,7 @@ _FILTER = "float64[::1], float64[:, ::1]"
 
 
 @njit(cache=True, nogil=True)
-def _turn_back(angular: Vector, dt_s: float) -> Matrix:
+def turn_back(angular: Vector, dt_s: float) -> Matrix:
     """What a turn of the camera does to the vectors that it sees, by Rodrigues' formula."""
     rate = math.sqrt(angular[0] ** 2 + angular[1] ** 2 + angular[2] ** 2) + 1e-12
     sin, cos = math.sin(rate * dt_s), math.cos(rate * dt_s)
@@ -190,7 +196,7 @@ def _set_noise_apart(
 
 
 @njit(
-    f"void({_FILTER}, float64[::1], float64, float64[:], float64, float64[:], boolean)",
+    f"void({_FILTER}, float64[::1], float64, float64[:], float64, float64[:], boolean, float64)",
     cache=True,
     nogil=True,
 )
@@ -203,8 +209,9 @@ def _advance(
     angular_variance: float,
     force: Vector,
     felt: bool,
+    slip: float,
 ) -> None:
-    turn, half_turn = _turn_back(angular, dt_s), _turn_back(angular, dt_s / 2)
+    turn, half_turn = turn_back(angular, dt_s), turn_back(angular, dt_s / 2)
     step, noise = np.zeros((_SIZE, _SIZE)), np.zeros(_SIZE)
     squared_units = state[_UNITS] ** 2 + covariance[_UNITS, _UNITS]
     for i in range(3):
@@ -240,7 +247,7 @@ def _advance(
         state[i] *= (1 + stretch) / (1 + 2 * stretch)  # The matrix has counted it twice.
     for i in range(_DRIFT):
         for j in range(_DRIFT):
-            covariance[i, j] += dt_s * _UNIT_WALK**2 * state[i] * state[j]
+            covariance[i, j] += slip * state[i] * state[j]
 
 
 @njit(cache=True, nogil=True)

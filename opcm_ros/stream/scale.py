@@ -53,12 +53,14 @@ class ScaleTracker:
         motion: Motion,
         depth_along: Callable[[float, float], float],
         readings: WindowReadings,
+        slip: float = 0.0,
     ) -> Scale:
         """The scale of the next window.
 
         Args:
             middle_ns: The window's middle, which its mean motion stands for.
             depth_along: The depth in the motion's unit on a normalised ray; NaN where unknown.
+            slip: The variance that the unit's logarithm has just gained, beyond the usual.
         """
         last, self._last = self._last, (middle_ns, motion)
         if motion.metric:
@@ -76,7 +78,7 @@ class ScaleTracker:
             force = self._accelerometer.mean_force(readings.forces, last[0], middle_ns)
             self._benched_s -= dt_s
             force = None if self._benched_s > 0 else force
-            self._filter.advance(dt_s, last[1], motion, force)
+            self._filter.advance(dt_s, last[1], motion, force, slip)
             self._felt_s = 0.0 if force is None else self._felt_s + dt_s
 
         if math.isnan(motion.travel[0]) or motion.travel_covariance[0, 0] >= UNKNOWN_VARIANCE:

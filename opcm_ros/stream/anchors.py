@@ -1,0 +1,202 @@
+"""Points of the scene, remembered for seconds, that hold the solver's unit of length steady.
+
+The solver hands its depth on from each window to the next, and the small errors of that add up to
+tens of percent a second. An anchor keeps the place that it was first seen at, moved only by the
+camera's own motion. How far the solver's depth lies from the anchors is the drift of its unit.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Float32, Int32
+from numba import njit
+
+from opcm_ros.core.fast.state import INVERSE_DEPTH, LEARNT, MOVER, WEIGHT
+from opcm_ros.core.motion import Motion
+from opcm_ros.core.result import FlowResult
+from opcm_ros.stream.frames import Vector
+from opcm_ros.stream.inertial import turn_back
+
+_BORN, _MOST = 4, 400
+"""Anchors that a window adds, and that are kept. Windows of 20 ms so keep each for 2 s."""
+_LEAST_KNOWN, _MOST_KNOWN = 10.0, 300.0
+"""Information on the logarithm of a depth from which it may be an anchor, and counts in full."""
+_SETTLES_S = 0.1
+"""After a cold start, the depth is not worth remembering for this long."""
+_NEWBORN_S = 0.05
+"""Anchors count by their age plus this: the older, the less drift they have taken in."""
+_REACHES = (0.6, 0.3, 0.15, 0.1, 0.1)
+"""In turn, the relative miss at which an anchor counts a quarter. It may have been hidden."""
+_SLIP_SHARE = 0.5
+"""Of each correction, which the anchors may themselves have wrong."""
+_CALM_DOUBT, _RESTLESS_DOUBT_S = 0.25, 0.3
+"""A unit that needs much correcting shows a depth that is unsettled, and so is the travel. Its
+variance is this share of the solver's, plus relatively what the unit would gain in this time."""
+_FIRST_RESTLESSNESS, _RESTLESS_LASTS_S = 0.01, 0.5
+"""The squared corrections of a second, before any are seen, and how long they are averaged."""
+_ACROSS = 0.5 * np.eye(3)
+"""The share of that which is in the direction, and not in the speed."""
+_X, _Y, _Z, _KNOWN, _AGE, _NODE = range(6)
+
+
+class Nodes(NamedTuple):
+    """The solver's depth at a window's start."""
+
+    rays: Float32[np.ndarray, "2 nodes"]
+    near: Int32[np.ndarray, "8 nodes"]
+    scene: Float32[np.ndarray, "7 nodes"]
+    rescale: float
+
+    @staticmethod
+    def of(result: FlowResult) -> Nodes | None:
+        if (maps := result._maps.solution.scene) is None:
+            return None
+        grid, track = maps.canvas.grid, maps.track
+        scene = np.ascontiguousarray(track.report.scene)
+        return Nodes(grid.rays, grid.near, scene, track.rescale)
+
+
+class Anchors:
+    """Restates each window's motion in a unit that does not drift."""
+
+    def __init__(self) -> None:
+        self.slip = 0.0
+        """The variance that the last window may have added to that unit's logarithm."""
+        self._last: tuple[int, Motion] | None = None
+        self._epoch = 0
+        self._forget()
+
+    def steady(self, start_ns: int, motion: Motion, nodes: Nodes | None) -> Motion:
+        last, self._last = self._last, (start_ns, motion)
+        dt_s, self.slip = (start_ns - last[0]) * 1e-9 if last else 0.0, 0.0
+        if last is None or last[1].epoch != motion.epoch or math.isnan(last[1].travel[0]):
+            self._epoch += 1
+            self._forget()
+        elif motion.metric:
+            self._forget()
+        elif nodes is not None and dt_s > 0 and not math.isnan(motion.travel[0]):
+            self._follow(dt_s, last[1], nodes)
+        if motion.metric or motion.still:
+            return replace(motion, epoch=self._epoch)
+        travel = motion.travel / self.stretch
+        covariance = motion.travel_covariance * (_CALM_DOUBT / self.stretch**2)
+        unsettled = travel[:, None] * travel + (travel @ travel) * _ACROSS
+        covariance += _RESTLESS_DOUBT_S * self._restlessness * unsettled
+        return replace(motion, travel=travel, travel_covariance=covariance, epoch=self._epoch)
+
+    def _forget(self) -> None:
+        self.stretch = 1.0
+        """The solver's units in one of the anchors'."""
+        self._points = np.zeros((_MOST, 6))
+        self._age_s, self._windows, self._restlessness = 0.0, 0, _FIRST_RESTLESSNESS
+
+    def _follow(self, dt_s: float, before: Motion, nodes: Nodes) -> None:
+        turn, way = before.angular.astype(float), before.travel * (dt_s / self.stretch)
+        step = _hold(self._points, *nodes, self.stretch, dt_s, turn, way)
+        self.stretch *= math.exp(step)
+        self.slip = (_SLIP_SHARE * step) ** 2
+        self._restlessness += (step**2 - self._restlessness * dt_s) / max(_RESTLESS_LASTS_S, dt_s)
+        self._age_s += dt_s
+        if self._age_s > _SETTLES_S:
+            self._windows += 1
+            _add(self._points, *nodes, self.stretch, self._windows)
+
+
+Points = Float[np.ndarray, "anchors 6"]
+_NODES = "float32[:, ::1], int32[:, ::1], Array(float32, 2, 'C', True), float64"
+_ARGUMENTS = f"float64[:, ::1], {_NODES}, float64"
+
+
+@njit(cache=True, nogil=True)
+def _known(scene: np.ndarray, node: int) -> float:
+    if scene[MOVER, node] > 0 or not scene[INVERSE_DEPTH, node] > 0:
+        return 0.0
+    information = (scene[WEIGHT, node] + scene[LEARNT, node]) * scene[INVERSE_DEPTH, node] ** 2
+    return min(information, _MOST_KNOWN)
+
+
+@njit(cache=True, nogil=True)
+def _nearest(rays: np.ndarray, near: np.ndarray, node: int, x: float, y: float) -> int:
+    """Walks there from `node`. Gives -1 at the grid's edge, where a point leaves the view."""
+    best = np.int64(node)
+    least = (rays[0, node] - x) ** 2 + (rays[1, node] - y) ** 2
+    while True:
+        here = best
+        for other in near[:4, here]:
+            if other == here:
+                return -1
+            apart = (rays[0, other] - x) ** 2 + (rays[1, other] - y) ** 2
+            if apart < least:
+                best, least = np.int64(other), apart
+        if best == here:
+            return int(here)
+
+
+@njit(f"float64({_ARGUMENTS}, float64, float64[:], float64[:])", cache=True, nogil=True)
+def _hold(
+    points: Points,
+    rays: np.ndarray,
+    near: np.ndarray,
+    scene: np.ndarray,
+    rescale: float,
+    stretch: float,
+    dt_s: float,
+    angular: Vector,
+    way: Vector,
+) -> float:
+    """Move the anchors on, and give the logarithm of the further stretch that most agree on."""
+    turn, misses, weights = turn_back(angular, dt_s), np.zeros(_MOST), np.zeros(_MOST)
+    for k, point in enumerate(points):
+        if not point[_KNOWN]:
+            continue
+        x, y, z = point[_X] - way[0], point[_Y] - way[1], point[_Z] - way[2]
+        for i in range(3):
+            point[i] = turn[i, 0] * x + turn[i, 1] * y + turn[i, 2] * z
+        depth = max(point[_Z], 1e-9)
+        node = _nearest(rays, near, int(point[_NODE]), point[_X] / depth, point[_Y] / depth)
+        point[_AGE], point[_NODE] = point[_AGE] + dt_s, node
+        if node < 0:
+            point[_KNOWN] = 0.0
+            continue
+        weights[k] = min(point[_KNOWN], _known(scene, node)) * (point[_AGE] + _NEWBORN_S)
+        if weights[k] > 0:
+            misses[k] = -math.log(scene[INVERSE_DEPTH, node] * rescale * depth * stretch)
+    found = 0.0
+    for reach in _REACHES:
+        pull, total = 0.0, _LEAST_KNOWN * _NEWBORN_S
+        for k in range(_MOST):
+            weight = weights[k] / (1 + ((misses[k] - found) / reach) ** 2) ** 2
+            pull, total = pull + weight * misses[k], total + weight
+        found = pull / total
+    return found
+
+
+@njit(f"void({_ARGUMENTS}, int64)", cache=True, nogil=True)
+def _add(
+    points: Points,
+    rays: np.ndarray,
+    near: np.ndarray,
+    scene: np.ndarray,
+    rescale: float,
+    stretch: float,
+    window: int,
+) -> None:
+    """Put new anchors in place of the oldest, spread evenly over what is known."""
+    shares, total = np.zeros(rays.shape[1]), 0.0
+    for node in range(len(shares)):
+        known = _known(scene, node)
+        shares[node] = known if known > _LEAST_KNOWN else 0.0
+        total += shares[node]
+    born, due = 0, (0.001 + window * 0.618034 % 0.998) * total / _BORN
+    for node in range(len(shares)):
+        due -= shares[node]
+        if due < 0 < shares[node] and born < _BORN:
+            point = points[(window * _BORN + born) % _MOST]
+            point[_Z] = z = 1 / (scene[INVERSE_DEPTH, node] * rescale * stretch)
+            point[_X], point[_Y] = rays[0, node] * z, rays[1, node] * z
+            point[_KNOWN], point[_AGE], point[_NODE] = shares[node], 0.0, node
+            born, due = born + 1, due + total / _BORN
