@@ -31,6 +31,9 @@ _NEWBORN_S = 0.05
 """Anchors count by their age plus this: the older, the less drift they have taken in."""
 _REACHES = (0.6, 0.3, 0.15, 0.1, 0.1)
 """In turn, the relative miss at which an anchor counts a quarter. It may have been hidden."""
+_AROUND, _EVEN = 0.08, 0.1
+"""A rangefinder may hit a bare spot. Its depth counts if that is relatively this even within this
+many radians."""
 _SLIP_SHARE = 0.5
 """Of each correction, which the anchors may themselves have wrong."""
 _CALM_DOUBT, _RESTLESS_DOUBT_S = 0.25, 0.3
@@ -59,6 +62,10 @@ class Nodes(NamedTuple):
         scene = np.ascontiguousarray(track.report.scene)
         return Nodes(grid.rays, grid.near, scene, track.rescale)
 
+    def depth_along(self, x: float, y: float) -> float:
+        """On a normalised ray; NaN unless what is known around it bears that out."""
+        return _depth_along(*self, x, y)
+
 
 class Anchors:
     """Restates each window's motion in a unit that does not drift."""
@@ -70,7 +77,7 @@ class Anchors:
         self._epoch = 0
         self._forget()
 
-    def steady(self, start_ns: int, motion: Motion, nodes: Nodes | None) -> Motion:
+    def steady(self, start_ns: int, motion: Motion, nodes: Nodes) -> Motion:
         last, self._last = self._last, (start_ns, motion)
         dt_s, self.slip = (start_ns - last[0]) * 1e-9 if last else 0.0, 0.0
         if last is None or last[1].epoch != motion.epoch or math.isnan(last[1].travel[0]):
@@ -78,7 +85,7 @@ class Anchors:
             self._forget()
         elif motion.metric:
             self._forget()
-        elif nodes is not None and dt_s > 0 and not math.isnan(motion.travel[0]):
+        elif dt_s > 0 and not math.isnan(motion.travel[0]):
             self._follow(dt_s, last[1], nodes)
         if motion.metric or motion.still:
             return replace(motion, epoch=self._epoch)
@@ -134,6 +141,25 @@ def _nearest(rays: np.ndarray, near: np.ndarray, node: int, x: float, y: float) 
                 best, least = np.int64(other), apart
         if best == here:
             return int(here)
+
+
+@njit(f"float64({_NODES}, float64, float64)", cache=True, nogil=True)
+def _depth_along(
+    rays: np.ndarray, near: np.ndarray, scene: np.ndarray, rescale: float, x: float, y: float
+) -> float:
+    own, least, total, mean = 0, np.inf, 0.0, 0.0
+    for node in range(rays.shape[1]):
+        apart = ((rays[0, node] - x) ** 2 + (rays[1, node] - y) ** 2) / _AROUND**2
+        if apart < least:
+            own, least = node, apart
+        if apart < 9:
+            weight = _known(scene, node) * math.exp(-apart / 2)
+            total, mean = total + weight, mean + weight * scene[INVERSE_DEPTH, node]
+    nearness = scene[INVERSE_DEPTH, own]
+    even = abs(mean - total * nearness) < _EVEN * mean
+    if total < 4 * _LEAST_KNOWN or not even or scene[MOVER, own] > 0:
+        return np.nan
+    return 1 / (nearness * rescale)
 
 
 @njit(f"float64({_ARGUMENTS}, float64, float64[:], float64[:])", cache=True, nogil=True)

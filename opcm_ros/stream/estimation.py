@@ -39,18 +39,16 @@ class CalibratedEstimation:
 
     def estimate(self, window: Window, readings: WindowReadings | None, live: bool) -> FlowResult:
         result = self.estimator.estimate(window)
-        if readings is None:
+        if readings is None or (nodes := Nodes.of(result)) is None:
             return result
+        motion = self._anchors.steady(window.t_start_ns, result._motion, nodes)
+        stretch, slip = self._anchors.stretch, self._anchors.slip
+
+        def depth_along(x: float, y: float) -> float:
+            return nodes.depth_along(x, y) / stretch - motion.travel[2] * window.length_s / 2
+
         middle_ns = (window.t_start_ns + window.t_end_ns) // 2
-        motion = self._anchors.steady(window.t_start_ns, result._motion, Nodes.of(result))
-        stretch, depth_along = self._anchors.stretch, result._depth_along
-        scale = self._scale.follow(
-            middle_ns,
-            motion,
-            lambda x, y: depth_along(x, y) / stretch,
-            readings,
-            self._anchors.slip,
-        )
+        scale = self._scale.follow(middle_ns, motion, depth_along, readings, slip)
         scale = Scale(scale.metres_per_unit / stretch, scale.linear, scale.linear_variance)
         if notes := self._scale.notes:
             result = replace(result, notes=(*result.notes, *notes))
