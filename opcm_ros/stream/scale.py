@@ -24,6 +24,8 @@ _PROBATION_S = 0.6
 """For this long an accelerometer must agree with the solver before it gives scale by itself.
 Each time that it is caught out, this doubles, up to twice."""
 _AT_ODDS = "set aside, since it is at odds with the events: check its axes and its unit"
+_CREEP_M_S = 0.15
+"""A camera this slow may be taken to stand still."""
 _ODOMETRY_ERROR = 0.05
 """Relative, of the metre that odometry leaves behind when it stops."""
 
@@ -37,6 +39,8 @@ class ScaleTracker:
         self._epoch, self._strikes, self._benched_s = 0, 0, 0.0
         self._felt_s = 0.0
         """How long the accelerometer has fed the present filter without a break."""
+        self._blinded = False
+        """Whether the events fell silent without the accelerometer feeling a stop."""
         self._restart()
 
     @property
@@ -81,7 +85,9 @@ class ScaleTracker:
             self._filter.advance(dt_s, last[1], motion, force, slip)
             self._felt_s = 0.0 if force is None else self._felt_s + dt_s
 
-        if math.isnan(motion.travel[0]) or motion.travel_covariance[0, 0] >= UNKNOWN_VARIANCE:
+        self._blinded = motion.still and (self._blinded or self._surely_moves())
+        unknown = math.isnan(motion.travel[0]) or motion.travel_covariance[0, 0] >= UNKNOWN_VARIANCE
+        if unknown or self._blinded:
             return Scale()  # The filter coasts, to find the scale again at once.
         if motion.epoch != self._epoch:
             self._change_unit(motion)
@@ -95,6 +101,12 @@ class ScaleTracker:
         self._rangefinder.restart()
         self._known, self._misfit = False, 1.0
         self._searched_s = self._disputed_s = self._felt_s = 0.0
+
+    def _surely_moves(self) -> bool:
+        if not self._known or self._filter.scale_error > _LOST_ABOVE:
+            return False
+        linear, variance = self._filter.linear()
+        return bool(linear @ linear > 9 * variance.sum() + _CREEP_M_S**2)
 
     def _distrust(self) -> None:
         """Start over. If the accelerometer is the likely cause, let a rangefinder work alone."""

@@ -223,6 +223,15 @@ def test_after_darkness_the_scale_is_back_within_ten_windows(flight):
     assert log.error[log.t > 3.2].mean() < 0.15
 
 
+def test_silence_at_speed_is_no_standstill():
+    def silent(found):
+        return replace(found, travel=np.zeros(3), still=True, epoch=1)
+
+    log = fly(**CRUISE, seconds=6, steady_from_s=2.5, motion=during(3, 9, silent))
+    assert log.known[log.between(2, 3)].all()
+    assert not log.known[log.t > 3].any()
+
+
 def test_skipped_windows_are_bridged():
     log = fly(**CRUISE, motion=lambda t_s, found: found if t_s % 0.08 < 0.02 else None)
     assert log.error[log.t > 2].mean() < 0.1
