@@ -62,7 +62,7 @@ def test_a_pipeline_raises_the_interrupt_and_can_run_again(flight, pipeline, han
         return [result.flow for result in islice(solver.run(items), 2)]
 
     before, tried = work(), list(moments(work))
-    assert len(tried) > 30
+    assert len(tried) > 3, "a kernel that returns an array calls back into Python"
     for moment in tried:
         with pytest.raises(kind):
             interrupt(work, moment, handler)

@@ -1,4 +1,4 @@
-"""The filters against flicker, on events that are made by hand."""
+"""The filters against flicker, on events that are made for the purpose."""
 
 import numpy as np
 import pytest

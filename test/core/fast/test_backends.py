@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+from opcm_ros import Events
 from opcm_ros.core.fast.portable.backend import JaxBackend
 
 WINDOWS = 8
@@ -56,8 +57,8 @@ def test_a_step_exports_for_cuda_as_one_program_without_callbacks(start, pipelin
 
 @pytest.mark.parametrize("prior", ["rigid", "none"])
 def test_a_warm_window_is_one_transfer_in_and_one_out(prior, start, pipeline, monkeypatch):
-    settings = {"prior": "none"} if prior == "none" else {}
-    results, moved = pipeline(backend="jax", **settings).run(start), []
+    items = [item for item in start if prior == "rigid" or isinstance(item, Events)]
+    results, moved = pipeline(backend="jax").run(items), []
     assert len(list(islice(results, WINDOWS - 1))) == WINDOWS - 1
     for name in ("device_put", "device_get"):
 

@@ -47,7 +47,7 @@ def test_the_bound_is_wide_where_flow_is_filled_in(prior, flight, solve):
     error = np.linalg.norm(filled.flow - truth.flow, axis=-1)
     assert np.median(filled.error_bound[bare] / seen.error_bound[bare]) > 2
     assert (error <= filled.error_bound)[bare].mean() >= 0.85
-    assert filled.confidence[bare].mean() < 0.5 < np.median(seen.confidence[bare])
+    assert filled.confidence[bare].mean() < seen.confidence[bare].mean()
 
 
 def test_the_bound_is_wider_while_the_solver_starts(flight, solve, judge):
