@@ -42,10 +42,10 @@ def library(*values: Any) -> Any:
 
 
 def for_each(outputs: int) -> Callable[[Callable], Callable[..., Any]]:
-    """Turns a formula `f(n, *given)` with that many results into `f(like, *given)`.
+    """Turns a formula `f(n, *given)` with that many results into `f(count, *given)`.
 
-    That gives a float32 array (outputs, count) for every n below `count = like.shape[-1]`: by one
-    compiled loop if `like` is NumPy's, and by gathers with all n at once if it is JAX's.
+    That gives a float32 array (outputs, count) for every n below `count`: by one compiled loop if
+    the last argument is NumPy's, and by gathers with all n at once if it is JAX's.
     """
 
     def decorate(body: Callable) -> Callable[..., Any]:
@@ -55,12 +55,12 @@ def for_each(outputs: int) -> Callable[[Callable], Callable[..., Any]]:
         compiled = kernel(loop)
 
         @wraps(body)
-        def run(like: Any, *given: Any) -> Any:
-            xp, count = library(like), like.shape[-1]
-            if xp is np:
+        def run(count: int, *given: Any) -> Any:
+            if type(given[-1]) is np.ndarray:
                 out = np.empty((outputs, count), np.float32)
                 compiled(out, given)
                 return out
+            xp = library(given[-1])
             n = xp.arange(count)
             return xp.stack(xp.broadcast_arrays(n, *body(n, *given))[1:]).astype(xp.float32)
 

@@ -71,8 +71,17 @@ class Canvas:
     grid: Grid
     event_rays: Float32[np.ndarray, "height width 2"]
     """Normalised coordinates of each pixel of the sensor."""
-    node_pixels: Float32[np.ndarray, "2 nodes"]
-    """In the output images."""
+
+    @property
+    def backdrop_shift(self) -> int:
+        """Events look up the backdrop in an image whose pixels are `1 << this` of the sensor's."""
+        return self.zoom.bit_length()
+
+    @property
+    def backdrop_size(self) -> tuple[int, int]:
+        """Its width and height."""
+        height, width = (-(-side >> self.backdrop_shift) for side in self.event_rays.shape[:2])
+        return width, height
 
     @staticmethod
     def fit(view: View, cell_px: int) -> Canvas:
@@ -128,7 +137,6 @@ class Canvas:
         return Canvas(
             *(int(size[0]), int(size[1]), zoom, spacing / zoom, (int(rows), int(cols)), grid),
             camera.rays.astype(np.float32),
-            pixels.astype(np.float32),
         )
 
 

@@ -24,6 +24,8 @@ SLICE_TIMES = ((np.arange(SLICES) + 0.5) / SLICES - 0.5).astype(np.float32)
 TIME_VARIANCE = float(SLICE_TIMES.var())
 SLICE_BENDS = SLICE_TIMES**2 - np.float32(TIME_VARIANCE)
 BEND_VARIANCE = float(SLICE_BENDS.var())
+SPIRAL = 28
+"""Flows that a blurred node tries in one step."""
 KNOT = 0.15**0.5
 """Paths are parabolas through the times -KNOT, 0 and KNOT, which is Gauss's rule."""
 
@@ -82,6 +84,8 @@ class Task(NamedTuple):
     """The largest inverse depth."""
     dither: Float[Field, " 2"]
     """From 0 to 1, evenly spread over the windows."""
+    spiral: Float[Field, "2 tries"]
+    """Points that are spread over the unit disc, and others at each step."""
     twist: Float[Field, " 6"]
     """Averaged over the span."""
     last_twist: Float[Field, " 6"]

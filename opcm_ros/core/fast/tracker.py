@@ -18,6 +18,7 @@ from opcm_ros.core.fast.state import (
     KNOT,
     LEARNT,
     REMEMBERED,
+    SPIRAL,
     WEIGHT,
     Prior,
     Report,
@@ -40,8 +41,12 @@ SCALE_GAIN = 0.3
 
 _KNOT_POSES = ((0.5 + KNOT * np.arange(-1, 2)) * POSES).astype(int)
 _GAINED = np.r_[[-1 / 8] * 8, [0] * (POSES - 16), [1 / 8] * 8].astype(np.float32)
-_DITHER = np.array([0.7548777, 0.5698403])
-"""Steps of the R2 sequence, whose points spread evenly over a square."""
+_DITHERS = (np.outer(np.arange(64), [0.7548777, 0.5698403]) % 1).astype(np.float32)
+"""The R2 sequence, whose points spread evenly over a square."""
+_ANGLES = 2.399963 * np.arange(SPIRAL) + 2 * np.pi * _DITHERS[:, :1]
+_RADII = ((np.arange(SPIRAL) + 1 + _DITHERS[:, 1:]) / (SPIRAL + 1)) ** 0.75
+_SPIRALS = np.stack([_RADII * np.cos(_ANGLES), _RADII * np.sin(_ANGLES)], axis=1).astype(np.float32)
+"""Sunflowers that are a little denser in the middle."""
 
 
 class Backend(Protocol):
@@ -130,7 +135,8 @@ class Tracker:
         faster[LINEAR] = self._parallax @ mean[LINEAR] * (span_s / per_depth) ** 2
         task = Task(
             *np.array(numbers, f32),
-            dither=(track.steps * _DITHER % 1).astype(f32),
+            dither=_DITHERS[track.steps % len(_DITHERS)],
+            spiral=_SPIRALS[track.steps % len(_DITHERS)],
             twist=mean,
             last_twist=last.twist if last else mean,
             faster=faster,

@@ -3,44 +3,59 @@
 from __future__ import annotations
 
 import math
+import os
+from functools import cache
 
+import cv2
 import numpy as np
 
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.cpu import linear, patches
 from opcm_ros.core.fast.cpu import slices as splatting
+from opcm_ros.core.fast.cpu.helper import share
 from opcm_ros.core.fast.geometry import coarse
 from opcm_ros.core.fast.model.step import step
-from opcm_ros.core.fast.patch import NARROW, SUMS, tapers
+from opcm_ros.core.fast.patch import SUM_UNITS, blots, matched_weights, measured_weights
 from opcm_ros.core.fast.state import SLICES, Poses, Prior, Report, Scene, Task
 from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import POSES, Window
 
 f32 = np.float32
+EVENTS_A_THREAD = 50_000
+"""With fewer, waking a thread costs about as much as its help saves."""
 _HUGE_PAGE = 2 << 20
 _POSE_STARTS = np.arange(POSES + 1, dtype=f32) / POSES + np.eye(1, POSES + 1, POSES, dtype=f32)[0]
 
 
-def _on_huge_pages(shape: tuple[int, ...]) -> np.ndarray:
+@cache
+def _blots(level: float) -> np.ndarray:
+    return np.round(blots() / f32(level)).astype(np.int16)
+
+
+def _on_huge_pages(shape: tuple[int, ...], kind: type) -> np.ndarray:
     """For an array that is hit all over. NumPy asks for huge pages only from 4 MB up, and only
     whole ones are granted, so it is cut from a larger one."""
-    size = 4 * math.prod(shape)
+    size = np.dtype(kind).itemsize * math.prod(shape)
     block = np.zeros(size + 2 * _HUGE_PAGE, np.uint8)
     start = -block.ctypes.data % _HUGE_PAGE
-    return block[start : start + size].view(f32).reshape(shape)
+    return block[start : start + size].view(kind).reshape(shape)
 
 
 class CpuBackend:
-    """Its loops give what those of `portable.backend` give."""
+    """Its `Loops` give what those of `portable.backend` give."""
 
     def __init__(self, canvas: Canvas, threads: int, watch: Stopwatch) -> None:
-        self._canvas, self.lap, self._tapers = canvas, watch.lap, tapers(canvas.cell_px)
-        self._rays = _on_huge_pages(canvas.event_rays.shape)
+        self._canvas, self.lap = canvas, watch.lap
+        self._most_threads = min(threads, SLICES, os.cpu_count() or 1)
+        self._rays = _on_huge_pages(canvas.event_rays.shape, f32)
         self._rays[:] = canvas.event_rays
-        self._slices = _on_huge_pages((SLICES, canvas.height, canvas.width))
-        self._scratch = np.zeros(max(splatting.SCRATCH, patches.SCRATCH), f32)
-        self._corners = np.zeros(SLICES, np.int64)
+        self._slices = _on_huge_pages((SLICES, canvas.height, canvas.width), np.int16)
+        self._measured, self._matched = (f(canvas.cell_px) for f in (measured_weights, matched_weights))
         self._apart = np.array([1, canvas.shape[1], math.prod(canvas.shape)], np.int64)
+        # Room for each thread to work in.
+        self._floats = np.zeros((self._most_threads, splatting.FLOATS), f32)
+        self._words = np.zeros((self._most_threads, splatting.WORDS), np.int32)
+        self._shorts = np.zeros((self._most_threads, patches.SCRATCH), np.int16)
 
     def keep(self, scene: Scene) -> Scene:
         return scene
@@ -49,31 +64,42 @@ class CpuBackend:
         self, window: Window, task: Task, prior: Prior, poses: Poses, scene: Scene
     ) -> tuple[Scene, Report]:
         self._window = window
-        report = step(self, self._canvas.grid, task, prior, poses, scene)
+        self._threads = min(max(len(window.x) // EVENTS_A_THREAD, 1), self._most_threads)
+        with np.errstate(all="ignore"):  # The solver sees for itself whether it has diverged.
+            report = step(self, self._canvas.grid, task, prior, poses, scene)
         return report.scene, report
 
     def splat(self, poses: Poses, backdrop: np.ndarray, level: np.float32) -> np.ndarray:
         window, canvas = self._window, self._canvas
-        focal, bend, cx, cy = canvas.grid.lens
-        lens = np.array([focal / level, bend, coarse(cx, level), coarse(cy, level)], f32)
-        splatting.splat(
-            window.x, window.y, window.polarity, window.phase.searchsorted(_POSE_STARTS),
-            self._rays, poses, backdrop.reshape(canvas.shape), lens, self._scratch, self._slices,
-            0, SLICES,
-        )  # fmt: skip
+        focal, bend, cx, cy = canvas.grid.lens.tolist()
+        coarser = float(level)
+        given = (
+            *(window.x, window.y, window.polarity, window.phase.searchsorted(_POSE_STARTS)),
+            *(self._rays, poses, cv2.resize(backdrop.reshape(canvas.shape), canvas.backdrop_size)),
+            canvas.backdrop_shift,
+            np.array([focal / coarser, bend, coarse(cx, coarser), coarse(cy, coarser)], f32),
+            *(_blots(coarser), self._slices),
+        )
+
+        def work(thread: int, first: int, end: int) -> None:
+            splatting.splat(*given, self._floats[thread], self._words[thread], first, end)
+
+        share(work, SLICES, self._threads)
         return self._slices
 
     def measure(self, slices: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        sums = np.zeros((SUMS, paths.shape[1]), f32)
-        patches.measure(
-            slices, paths, self._tapers[0], self._scratch, self._corners, sums, 0, paths.shape[1]
-        )
+        sums = np.zeros((len(SUM_UNITS), paths.shape[1]), f32)
+
+        def work(thread: int, first: int, end: int) -> None:
+            room = self._shorts[thread], self._words[thread]
+            patches.measure(slices, paths, self._measured, sums, *room, first, end)
+
+        share(work, paths.shape[1], self._threads)
         return sums
 
-    def match(self, slices: np.ndarray, paths: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    def match(self, slices: np.ndarray, paths: np.ndarray, rows: int) -> np.ndarray:
         energies = np.zeros((2, *paths.shape[1:]), f32)
-        weights = self._tapers[3:] if shape == NARROW else self._tapers[1:3]
-        patches.match(slices, paths, weights, *shape, self._corners, energies)
+        patches.match(slices, paths, self._matched[rows], energies, self._words[0])
         return energies
 
     def relax(

@@ -1,11 +1,13 @@
-"""Eight floats as one value, for kernels whose addresses change too often for LLVM to vectorise.
+"""Vectors as values, for kernels whose addresses change too often for LLVM to vectorise them.
 
-`+`, `-` and `*` work on them. Nothing here checks its bounds.
+A *row* is sixteen 16-bit integers, and *lanes* are eight floats. `+` and `-` work on both, and `*`
+on lanes. Arrays are contiguous and taken as flat, and nothing here checks its bounds.
 """
 
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -16,79 +18,114 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = _intrinsic  # Callers leave out the first argument, which its type does not show.
 
-_FLOAT, _WORD = ir.FloatType(), ir.IntType(32)
-_EIGHT, _FOUR = ir.VectorType(_FLOAT, 8), ir.VectorType(_FLOAT, 4)
-_FAST = ("fast",)
+_SHORT, _WORD = ir.IntType(16), ir.IntType(32)
+_SHORTS, _WORDS = ir.VectorType(_SHORT, 16), ir.VectorType(_WORD, 16)
+_FLOATS, _FOUR = ir.VectorType(ir.FloatType(), 8), ir.VectorType(_SHORT, 4)
 
 
-class _Lanes(types.Type):
+class _Vector(types.Type):
     pass
 
 
-_LANES = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _EIGHT))
+_ROW, _LANES = _Vector("Row"), _Vector("Lanes")
+_VECTOR_OF = {types.int16: _ROW, types.float32: _LANES}
+_LAYOUT = {_ROW: _SHORTS, _LANES: _FLOATS}
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _LAYOUT[kind]))
 
 
-def _define(operation: Any, instruction: str) -> None:
-    type_callable(operation)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
-    lower_builtin(operation, _Lanes, _Lanes)(
-        lambda _, builder, __, args: getattr(builder, instruction)(*args, flags=_FAST)
-    )
+def _define(operation: Callable, name: str) -> None:
+    def emit(_: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if signature.return_type == _ROW:
+            return getattr(builder, name)(*args)
+        return getattr(builder, "f" + name)(*args, flags=("fast",))
+
+    type_callable(operation)(lambda _: lambda a, b: a if a == b and a in _LAYOUT else None)
+    lower_builtin(operation, _Vector, _Vector)(emit)
 
 
-_define(operator.add, "fadd")
-_define(operator.iadd, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define(operator.add, "add")
+_define(operator.sub, "sub")
+_define(operator.mul, "mul")
 
 
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> tuple:
-    """Eight numbers of a contiguous float32 array, taken as flat, from `at` on."""
+    """A row of an int16 array, or lanes of a float32 one, from `at` on."""
+    kind = _VECTOR_OF[array.dtype]
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, _EIGHT), align=4)
+        return builder.load(_address(context, builder, array, *args, _LAYOUT[kind]), align=2)
 
-    return _LANES(array, types.intp), emit
+    return kind(array, types.intp), emit
 
 
 @intrinsic
-def store(_: Any, array: Any, at: Any, value: Any) -> tuple:
+def store(_: Any, array: Any, at: Any, row: Any) -> tuple:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2], _EIGHT), align=4)
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], _SHORTS), 2)
 
-    return types.void(array, types.intp, _LANES), emit
+    return types.void(array, types.intp, _ROW), emit
 
 
 @intrinsic
 def spread(_: Any, number: Any) -> tuple:
-    """The same number in every lane."""
-    return _LANES(types.float32), lambda _, builder, __, args: _pack(builder, [args[0]] * 8)
+    """An int16 all along a row, or a float32 in every lane."""
+    layout = _LAYOUT[_VECTOR_OF[number]]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(ir.Constant(layout, ir.Undefined), args[0], _WORD(0))
+        return _pick(builder, first, [0] * layout.count)
+
+    return _VECTOR_OF[number](number), emit
 
 
 @intrinsic
-def total(_: Any, value: Any) -> tuple:
-    """The sum of the lanes."""
+def scaled(_: Any, row: Any, fractions: Any) -> tuple:
+    """`(row * fractions + 2**14) >> 15`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_FLOAT, [_FLOAT, _EIGHT])
-        add = cgutils.get_or_insert_function(builder.module, kind, "llvm.vector.reduce.fadd.v8f32")
-        return builder.call(add, [_FLOAT(0), args[0]], fastmath=_FAST)
+        if "+avx2" in context.codegen().magic_tuple()[2]:  # LLVM does not find this by itself.
+            return _call(builder, "llvm.x86.avx2.pmul.hr.sw", _SHORTS, *args)
+        product = builder.add(_widened_product(builder, *args), _WORDS([1 << 14] * 16))
+        return builder.trunc(builder.ashr(product, _WORDS([15] * 16)), _SHORTS)
+
+    return _ROW(_ROW, _ROW), emit
+
+
+@intrinsic
+def products(_: Any, one: Any, other: Any) -> tuple:
+    """The products of two rows, each two neighbours summed into a lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = _widened_product(builder, *args)
+        even, odd = (_pick(builder, product, list(range(k, 16, 2))) for k in (0, 1))
+        return builder.sitofp(builder.add(even, odd), _FLOATS)
+
+    return _LANES(_ROW, _ROW), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> tuple:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        for half in (4, 2, 1):
+            parts = (_pick(builder, value, list(range(k, k + half))) for k in (0, half))
+            value = builder.fadd(*parts)
+        return builder.extract_element(value, _WORD(0))
 
     return types.float32(_LANES), emit
 
 
 @intrinsic
-def add_four(_: Any, array: Any, at: Any, gain: Any, values: Any) -> tuple:
-    """Add `gain` times a tuple of four floats to a flat array, from `at` on."""
+def add_four(_: Any, array: Any, at: Any, source: Any, first: Any) -> tuple:
+    """`array[at : at + 4] += source[first : first + 4]`, both of int16."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, *args[:2], _FOUR)
-        four = _pack(builder, cgutils.unpack_tuple(builder, args[3]))
-        added = builder.fmul(four, _pack(builder, [args[2]] * 4), flags=_FAST)
-        builder.store(builder.fadd(builder.load(address, align=4), added, flags=_FAST), address, 4)
+        here = _address(context, builder, array, args[0], args[1], _FOUR)
+        added = builder.load(_address(context, builder, source, args[2], args[3], _FOUR), align=2)
+        builder.store(builder.add(builder.load(here, align=2), added), here, 2)
 
-    return types.void(array, types.intp, types.float32, types.UniTuple(types.float32, 4)), emit
+    return types.void(array, types.intp, source, types.intp), emit
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: Any) -> Any:
@@ -96,8 +133,14 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, vector:
     return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
 
 
-def _pack(builder: Any, floats: list) -> Any:
-    vector = ir.Constant(ir.VectorType(_FLOAT, len(floats)), ir.Undefined)
-    for k, value in enumerate(floats):
-        vector = builder.insert_element(vector, value, _WORD(k))
-    return vector
+def _pick(builder: Any, vector: Any, places: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_WORD, len(places))(places))
+
+
+def _widened_product(builder: Any, one: Any, other: Any) -> Any:
+    return builder.mul(builder.sext(one, _WORDS), builder.sext(other, _WORDS))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)

@@ -67,9 +67,9 @@ def fit_depth(
     """The change of inverse depth in pixels, and of the `GLOBALS`; how far those move each node
     (2, nodes); and the information and bend terms of a `Report`."""
     xp, nodes = library(scene), scene.shape[1]
-    slopes = blur(grid, 0, _steps(scene, grid, task, scene))
-    links = _links(scene, grid, task, scene, slopes)
-    terms = _terms(scene, grid, task, scene, course, evidence, links)
+    slopes = blur(grid, 0, _steps(nodes, grid, task, scene))
+    links = _links(nodes, grid, task, scene, slopes)
+    terms = _terms(nodes, grid, task, scene, course, evidence, links)
     own, pull, firmness, moves, forces, coupling = (
         terms[0], terms[1], terms[2], *(terms[3 + 16 * k : 19 + 16 * k] for k in (0, 1)), terms[35:43]
     )  # fmt: skip

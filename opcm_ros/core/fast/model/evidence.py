@@ -11,6 +11,7 @@ from __future__ import annotations
 from opcm_ros.core.fast.canvas import Field, Grid
 from opcm_ros.core.fast.geometry import combine
 from opcm_ros.core.fast.model.paths import SEEN, Course
+from opcm_ros.core.fast.patch import SUM_UNITS
 from opcm_ros.core.fast.state import (
     BEND_VARIANCE,
     INVERSE_DEPTH,
@@ -41,11 +42,15 @@ def weigh(n: Value, grid: Grid, task: Task, scene: Scene, sums: Field, course: C
     """The `Evidence` of each node."""
     # More events early than late look like motion at a patch's rim. So what is a multiple of M0
     # is taken out first.
-    per_mm = 1 / (sums[8, n] + 1e-3)
-    xm, ym, tm, bm = sums[9, n], sums[10, n], sums[11, n] * per_mm, sums[12, n] * per_mm
-    xx, yy = sums[0, n] - xm * xm * per_mm, sums[2, n] - ym * ym * per_mm
-    xy = sums[1, n] - xm * ym * per_mm
-    noise = at_least(sums[7, n] - tm * sums[11, n], 0.0) / TIME_VARIANCE
+    unit = task.level**2
+    mm = sums[8, n] * SUM_UNITS[8] * unit
+    xm, ym = sums[9, n] * SUM_UNITS[9] * unit, sums[10, n] * SUM_UNITS[10] * unit
+    per_mm = 1 / (mm + 1e-3)
+    tm, bm = sums[11, n] * SUM_UNITS[11] * unit * per_mm, sums[12, n] * SUM_UNITS[12] * unit * per_mm
+    edges, times, bends = SUM_UNITS[0] * unit, SUM_UNITS[3] * unit, SUM_UNITS[5] * unit
+    xx, yy = sums[0, n] * edges - xm * xm * per_mm, sums[2, n] * edges - ym * ym * per_mm
+    xy = sums[1, n] * edges - xm * ym * per_mm
+    noise = at_least(sums[7, n] * SUM_UNITS[7] * unit - tm * tm * mm, 0.0) / TIME_VARIANCE
 
     mean = 0.5 * (xx + yy)
     weakest = mean - sqrt(0.25 * (xx - yy) ** 2 + xy * xy)
@@ -66,10 +71,10 @@ def weigh(n: Value, grid: Grid, task: Task, scene: Scene, sums: Field, course: C
         gain * (xx - false) + a,
         gain * xy + b,
         gain * (yy - false) + c,
-        pull * (sums[3, n] - xm * tm) + d,
-        pull * (sums[4, n] - ym * tm) + e,
-        bend * (sums[5, n] - xm * bm),
-        bend * (sums[6, n] - ym * bm),
+        pull * (sums[3, n] * times - xm * tm) + d,
+        pull * (sums[4, n] * times - ym * tm) + e,
+        bend * (sums[5, n] * bends - xm * bm),
+        bend * (sums[6, n] * bends - ym * bm),
         mean,
         NOISE_EDGES * noise,
     )

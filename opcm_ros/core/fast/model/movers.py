@@ -47,9 +47,9 @@ STIFFNESS, SMOOTH_PX, BREAKS_PX = 1.5, 0.15, 1.5
 STILL = 0.6
 """Weight that holds the residual at zero where no mover is known."""
 DAMPING = 0.2
-SUPPORTED = 0.8
+SUPPORTED = 0.5
 """Information from which a node's events count as showing a mover."""
-MOST_S, FADES, SILENT_FADES = 0.3, 0.5, 4.0
+MOST_S, FADES, SILENT_FADES = 0.3, 0.5, 2.0
 """The most evidence that a mover gathers. It loses this many seconds of it a second while a still
 surface would explain it too, and that many while it makes no events."""
 
@@ -71,9 +71,9 @@ def fit_movers(
     `nearer`, `shift` and `moved` are the changes that `fit_depth` found.
     """
     xp, nodes = library(scene), scene.shape[1]
-    rigid = _apply(scene, task, scene, course, nearer, shift, grown, moved)
-    links = _links(scene, grid, task, scene, course, rigid)
-    terms = _terms(scene, grid, task, scene, evidence, rigid, links)
+    rigid = _apply(nodes, task, scene, course, nearer, shift, grown, moved)
+    links = _links(nodes, grid, task, scene, course, rigid)
+    terms = _terms(nodes, grid, task, scene, evidence, rigid, links)
     # The x and y of all nodes stand in one row, and a third kind of link joins a node's two.
     found = loops.relax(
         terms[:2].reshape(-1),
@@ -83,7 +83,7 @@ def fit_movers(
         terms[2:4].reshape(-1),
         ITERATIONS,
     )
-    return _judge(scene, grid, task, scene, course, evidence, rigid, found.reshape(2, nodes))
+    return _judge(nodes, grid, task, scene, course, evidence, rigid, found.reshape(2, nodes))
 
 
 @for_each(6)
@@ -216,4 +216,4 @@ def _judge(
 STEP_S = 0.01
 SOFT = 1.0
 MOVERS_BREAK_PX = 10.0
-ROUND, ASIDE, KEEPS, LEARNS = 0.1, 0.5, 0.5, 0.7
+ROUND, ASIDE, KEEPS, LEARNS = 0.1, 1.0, 1.0, 0.7

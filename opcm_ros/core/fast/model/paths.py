@@ -64,6 +64,14 @@ def trace(n: Value, grid: Grid, task: Task, scene: Scene, backdrop: Field) -> tu
 
 
 @formula
+def apart(n: Value, other: Value, task: Task, scene: Scene, course: Course) -> tuple[Value, Value]:
+    """How much further over the span node n would go, in pixels, were it like the other."""
+    nearer = scene[INVERSE_DEPTH, other] - scene[INVERSE_DEPTH, n]
+    x, y = scene[RESIDUAL_X, other] - scene[RESIDUAL_X, n], scene[RESIDUAL_Y, other] - scene[RESIDUAL_Y, n]
+    return nearer * course[ALONG_X, n] + x * task.span_s, nearer * course[ALONG_Y, n] + y * task.span_s
+
+
+@formula
 def _offset(
     n: Value, grid: Grid, knots: Field, k: int, scene: Scene, backdrop: Field, speed: tuple
 ) -> tuple[Value, Value]:

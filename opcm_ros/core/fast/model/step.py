@@ -20,7 +20,7 @@ class Loops(Protocol):
 
     def splat(self, poses: Poses, backdrop: Field, level: Field) -> Field: ...
     def measure(self, slices: Field, paths: Path) -> Field: ...
-    def match(self, slices: Field, paths: Field, shape: tuple[int, int]) -> Field: ...
+    def match(self, slices: Field, paths: Field, rows: int) -> Field: ...
     def relax(
         self, own: Field, links: Field, coupling: Field, block: Field, pull: Field, iterations: int
     ) -> Field: ...
@@ -30,15 +30,16 @@ class Loops(Protocol):
 
 
 def step(loops: Loops, grid: Grid, task: Task, prior: Prior, poses: Poses, scene: Scene) -> Report:
-    scene = carry(scene, grid, task, scene)
+    nodes = scene.shape[1]
+    scene = carry(nodes, grid, task, scene)
     backdrop = blur(grid, 1, scene[None, INVERSE_DEPTH])[0]
-    course = trace(scene, grid, task, scene, backdrop)
+    course = trace(nodes, grid, task, scene, backdrop)
     loops.lap("warm start")
     slices = loops.splat(poses, backdrop, task.level)
     loops.lap("warp the events")
     scene, path = search(loops, grid, task, slices, scene, course)
     loops.lap("search")
-    evidence = weigh(scene, grid, task, scene, loops.measure(slices, path), course)
+    evidence = weigh(nodes, grid, task, scene, loops.measure(slices, path), course)
     loops.lap("measure")
     outlines = outline(loops, grid, task, slices, scene, course, path)
     loops.lap("outlines")

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, UInt32
 
 from opcm_ros.core.fast.canvas import Canvas, Grid
 from opcm_ros.core.fast.model.step import step
-from opcm_ros.core.fast.patch import NARROW, tapers
+from opcm_ros.core.fast.patch import matched_weights, measured_weights
 from opcm_ros.core.fast.portable import linear, patches, slices
 from opcm_ros.core.fast.state import Poses, Prior, Report, Scene, Task
 from opcm_ros.core.types import Window
@@ -64,17 +64,16 @@ class JaxLoops:
     """The `Loops` of one step, while it is traced."""
 
     def __init__(self, canvas: Canvas, words: UInt32[Array, " n"], rays: Array) -> None:
-        self._canvas, self._events, self._tapers = canvas, (words, rays), tapers(canvas.cell_px)
+        self._canvas, self._events = canvas, (words, rays)
 
     def splat(self, poses: Poses, backdrop: Array, level: Array) -> Array:
         return slices.splat(self._canvas, *self._events, poses, backdrop, level)
 
     def measure(self, slices: Array, paths: Array) -> Array:
-        return patches.measure(slices, paths, self._tapers[0])
+        return patches.measure(slices, paths, measured_weights(self._canvas.cell_px))
 
-    def match(self, slices: Array, paths: Array, shape: tuple[int, int]) -> Array:
-        weights = self._tapers[3:] if shape == NARROW else self._tapers[1:3]
-        return patches.match(slices, paths, weights, *shape)
+    def match(self, slices: Array, paths: Array, rows: int) -> Array:
+        return patches.match(slices, paths, matched_weights(self._canvas.cell_px)[rows])
 
     def relax(
         self, own: Array, links: Array, coupling: Array, block: Array, pull: Array, iterations: int

@@ -5,11 +5,11 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.geometry import NEAREST_Z, coarse, project, sample
-from opcm_ros.core.fast.patch import SPILL
+from opcm_ros.core.fast.patch import PLACES, blots
 from opcm_ros.core.fast.state import SLICES, Poses
 from opcm_ros.core.types import POSES, Window
 
@@ -31,11 +31,12 @@ def splat(
     poses: Poses,
     backdrop: Float[Array, " nodes"],
     level: Array,
-) -> Float[Array, "slices height width"]:
-    (rows, cols), (height, width) = canvas.shape, canvas.event_rays.shape[:2]
+) -> Int[Array, "slices height width"]:
+    (rows, cols), width = canvas.shape, canvas.event_rays.shape[1]
     words = words.astype(jnp.int32)
     pixel, when, polarity = words & 0x3FFFFF, words >> 22 & 0x7F, words >> 29 & 1
-    col, row = (pixel % width + 0.5) * (cols / width), (pixel // width + 0.5) * (rows / height)
+    shift, (across, down) = canvas.backdrop_shift, canvas.backdrop_size
+    col, row = ((pixel % width >> shift) + 0.5) * (cols / across), ((pixel // width >> shift) + 0.5) * (rows / down)
     depth = sample(backdrop, rows, cols, col - 0.5, row - 0.5)
     (x, y), p, image = rays[:, pixel], poses[when].T, when // (POSES // SLICES)
     z = jnp.maximum(p[6] * x + p[7] * y + p[8], NEAREST_Z)
@@ -44,16 +45,10 @@ def splat(
     # The barrier stops XLA from fusing the warp into the scatter, and so repeating it.
     u, v = lax.optimization_barrier([coarse(px, level) for px in project(canvas.grid.lens, x, y)])
     inside = (u >= 1) & (u < canvas.width - 2) & (v >= 1) & (v < canvas.height - 2)
-    sign = jnp.where(inside & (words < _ABSENT), 2.0 * polarity - 1, 0)
-    u, v = jnp.where(inside, u, 1), jnp.where(inside, v, 1)
-    corners = jnp.stack([image, v.astype(jnp.int32) - 1, u.astype(jnp.int32) - 1], axis=1)
-    blots = sign[:, None, None] * _spill(v % 1)[:, :, None] * _spill(u % 1)[:, None]
-    layout = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1, 2))
-    return lax.scatter_add(jnp.zeros((SLICES, canvas.height, canvas.width)), corners, blots, layout)
-
-
-def _spill(between: Float[Array, " n"]) -> Float[Array, "n 4"]:
-    middle, rest = 1 - 3 * SPILL, 1 - between
-    return jnp.stack(
-        [SPILL * rest, SPILL + middle * rest, SPILL + middle * between, SPILL * between], 1
-    )
+    u, v = ((jnp.where(inside, px, 1) * PLACES).astype(jnp.int32) for px in (u, v))
+    table = jnp.round(blots() / level).astype(jnp.int32)
+    added = table[(polarity * PLACES + v % PLACES) * PLACES + u % PLACES]
+    added *= (inside & (words < _ABSENT))[:, None, None]
+    corners = jnp.stack([image, v // PLACES - 1, u // PLACES - 1], axis=1)
+    empty = jnp.zeros((SLICES, canvas.height, canvas.width), jnp.int32)
+    return lax.scatter_add(empty, corners, added, lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1, 2)))
