@@ -9,8 +9,10 @@ from opcm_ros.core.fast.track import PRIORS, Track
 from opcm_ros.core.fast.twist import RATES
 from opcm_ros.core.types import POSES, Window
 
-SHORT_SPAN = 0.45
-"""Share of `borrow_ms` and `borrow_events` that is used without a gyro to follow the turns."""
+SHORT_SPAN = (0.4, 0.75)
+"""The least and most of `borrow_ms` and `borrow_events` that is used without a gyro."""
+SHAKEN_RAD = 0.008
+"""In between, the span is as long as makes the acceleration times its square this much."""
 TURNED_BACK = 0.4
 """Share of the window's own image motion, in its direction, below which the past is left out."""
 SHORTEST_S = 0.04
@@ -23,9 +25,11 @@ _AGES = 1 - (np.arange(POSES) + 0.5) / POSES
 def trimmed(window: Window, prior: str, last: Track | None, config: Config, scale: int) -> Window:
     """`scale` is the factor on `borrow_events` for a large sensor."""
     if not PRIORS[prior][0]:
-        wanted = int(SHORT_SPAN * config.borrow_events) * scale
+        calm_s = (SHAKEN_RAD / max(last.shake, 1e-3)) ** 0.5 if last else 0.0
+        share = min(max(1000 * calm_s / max(config.borrow_ms, 1), SHORT_SPAN[0]), SHORT_SPAN[1])
+        wanted = int(share * config.borrow_events) * scale
         by_count = window.phase[-wanted] if 0 < wanted < len(window.phase) else 0.0
-        by_time = 1 - SHORT_SPAN * config.borrow_ms / 1000 / window.span_s
+        by_time = 1 - share * config.borrow_ms / 1000 / window.span_s
         return window.since(max(float(by_count), by_time))
     if last is None or last.still or last.prior != prior:
         return window

@@ -29,6 +29,7 @@ _SETTLES = 6
 """Windows in a row that must look like a standstill before a moving camera is held still."""
 _UNEXPLAINED = 0.6
 """Share of the evidence on movers at which it is rather the twist that has been lost."""
+WIDE_MARGIN = 0.1
 _GROWN = 1.8
 """At a stream's start there is little to borrow. A span this much longer is worth a new start."""
 _COLD_EVERY = 6
@@ -128,7 +129,7 @@ class FastSolver:
             for way in (NEAR, FAR if far else WIDE)
         )
         return self._tracker.go_on(
-            wide if wide.fit > near.fit + 0.05 * abs(near.fit) else near, DETAIL
+            wide if wide.fit > near.fit + WIDE_MARGIN * abs(near.fit) else near, DETAIL
         )
 
     def _cross_examine(self, window: Window, track: Track) -> Track:

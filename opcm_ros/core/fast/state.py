@@ -80,8 +80,9 @@ class Task(NamedTuple):
     """Whether to look for other surfaces and for movers. Not before the twist is about right."""
     per_depth: Scalar
     """Pixels over the span that 1/m of inverse depth typically makes."""
+    usual_depth: Scalar
     most_depth: Scalar
-    """The largest inverse depth."""
+    """The median inverse depth, and the largest that is allowed."""
     dither: Float[Field, " 2"]
     """From 0 to 1, evenly spread over the windows."""
     spiral: Float[Field, "2 tries"]

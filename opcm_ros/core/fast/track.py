@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from jaxtyping import Bool, Float32
 
 from opcm_ros.core.fast.path import follow
 from opcm_ros.core.fast.state import EDGES, INVERSE_DEPTH, MOVER, NOISE, Report, Scene
-from opcm_ros.core.fast.twist import Belief, Error
+from opcm_ros.core.fast.twist import RATES, Belief, Error
 from opcm_ros.core.types import POSES, Window
 
 PRIORS = {
@@ -28,6 +29,7 @@ SHOWN, SHOWN_EDGES = 3.0, 1.0
 """A node shows something if its `EDGES` exceed this many times its `NOISE`, plus this much."""
 FEWEST_SHOWN = 4
 """Nodes that show something, in a view that is otherwise noise."""
+FIT_ENOUGH = 3.0
 SILENT = 0.25
 _FEW_EDGES = 10.0
 """Added to the noise, since a handful of events can line up by chance."""
@@ -55,6 +57,8 @@ class Track:
     """The part of the twist that was measured and used; zero for the rest."""
     errors: tuple[Error | None, Error | None]
     """Of its angular and linear source; None where there is none."""
+    shake: float
+    """The recent peak of `acceleration`."""
 
     @cached_property
     def path(self) -> tuple[Float32[np.ndarray, "poses+1 12"], Float32[np.ndarray, "poses 6"]]:
@@ -73,6 +77,18 @@ class Track:
         return max(float(depths.sum()) / len(depths) * self.rescale, 1e-3)
 
     @cached_property
+    def usual_nearness(self) -> float:
+        """The median inverse depth."""
+        some = np.sort(self.report.scene[INVERSE_DEPTH, ::7])
+        return float(some[len(some) // 2]) * self.rescale
+
+    @property
+    def acceleration(self) -> float:
+        """Of the image's middle, in rad/s², as far as it was not measured."""
+        x, y, _, across, down, _ = self.belief.mean[RATES].tolist()
+        return math.hypot(y + self.nearness * across, x - self.nearness * down)
+
+    @cached_property
     def sharpness(self) -> float:
         """Of the aligned events: about 1 for noise, and more the better they line up."""
         edges, noise = self.report.evidence[EDGES:].sum(axis=1).tolist()
@@ -82,7 +98,7 @@ class Track:
     def fit(self) -> float:
         """Like the sharpness, but by area: a small thing with many events counts for little."""
         edges, noise = self.report.evidence[EDGES:] + np.float32(SHOWN_EDGES)
-        return float(np.log(edges / noise).sum())
+        return float(np.log(np.minimum(edges / noise, FIT_ENOUGH)).sum())
 
     @cached_property
     def shown(self) -> Bool[np.ndarray, " nodes"]:

@@ -36,11 +36,16 @@ CLOSES = 0.35
 """Nor may the camera cover more than this share of the way to a point within a span."""
 LEAST_PARALLAX_PX = 0.5
 ROUGH_SHARE = 0.03
+UNIT_PULL = 0.01
+"""Without odometry, how much of the way back to the typical depth the unit goes in a step."""
+FIRST_SHAKE, SHAKE_KEPT = 3.0, 0.8
+"""`Track.shake` at a cold start, and the share of it that a calm window keeps."""
 SCALE_GAIN = 0.3
 """Share of its disagreement with odometry's speed that the scale of depth gives up in a window."""
 
 _KNOT_POSES = ((0.5 + KNOT * np.arange(-1, 2)) * POSES).astype(int)
 _GAINED = np.r_[[-1 / 8] * 8, [0] * (POSES - 16), [1 / 8] * 8].astype(np.float32)
+_TREND = np.linalg.qr(np.vander(np.arange(POSES), 2))[0].T.astype(np.float32)
 _DITHERS = (np.outer(np.arange(64), [0.7548777, 0.5698403]) % 1).astype(np.float32)
 """The R2 sequence, whose points spread evenly over a square."""
 _ANGLES = 2.399963 * np.arange(SPIRAL) + 2 * np.pi * _DITHERS[:, :1]
@@ -77,9 +82,9 @@ class Tracker:
             np.zeros((POSES, 6), np.float32),
         )
         if PRIORS[prior][0] and not still:
-            measured[:, ANGULAR] = window.angular
+            measured[:, ANGULAR] = _steadied(window.angular, window.angular_source)
         if PRIORS[prior][1] and not still:
-            measured[:, LINEAR] = window.linear
+            measured[:, LINEAR] = _steadied(window.linear, window.linear_source)
         if last is None:
             expected = Belief.first(errors, 1 / self._config.typical_depth_m)
             start = window.t_end_ns, 0, self._blank, 1.0, self._nothing
@@ -93,7 +98,8 @@ class Tracker:
                 expected = Belief.first(errors, last.nearness)
                 expected.mean[:6] = last.twist * np.repeat([not error for error in errors], 3)
             start = last.epoch, last.steps, last.scene, last.rescale, last.report
-        track = Track(prior, still, window, *start, expected, expected, measured, errors)
+        shake = max(SHAKE_KEPT * last.shake, last.acceleration) if last else FIRST_SHAKE
+        track = Track(prior, still, window, *start, expected, expected, measured, errors, shake)
         return self.go_on(track, schedule, last)
 
     def go_on(self, track: Track, schedule: Schedule, last: Track | None = None) -> Track:
@@ -125,7 +131,7 @@ class Tracker:
         elapsed_s = (window.t_start_ns - last.window.t_start_ns) * 1e-9 if last else 0.0
         numbers = (
             *(span_s, window.start_phase - 0.5, last is not None, elapsed_s, track.rescale),
-            *(level, detail, per_depth),
+            *(level, detail, per_depth, max(track.usual_nearness, 0.1 * nearness)),
             min(
                 max(NEAREST * nearness, NEAREST_METRIC * metric),
                 CLOSES / (abs(mean[5]) * span_s + 1e-9),
@@ -158,7 +164,7 @@ class Tracker:
             belief.mean[LINEAR] += travel * (1 / rescale - 1)
         elif not track.still:
             found = float(report.scene[INVERSE_DEPTH].mean())
-            rescale = nearness / max(found, 0.2 * nearness) if cold else _gauge(report)
+            rescale = nearness / max(found, 0.2 * nearness) if cold else _gauge(report) * (self._config.typical_depth_m * nearness) ** -UNIT_PULL
             belief = belief.rescaled(1 / rescale)
         changes = {"scene": scene, "rescale": rescale, "report": report, "belief": belief}
         return replace(track, steps=track.steps + 1, **changes)
@@ -173,6 +179,11 @@ class Tracker:
                 config.alpha, 1e-3
             )
         return terms
+
+
+def _steadied(velocity: np.ndarray | None, source: str) -> np.ndarray | None:
+    """The wiggles of a velocity that was taken from poses are noise: only its trend is kept."""
+    return _TREND.T @ (_TREND @ velocity) if source == "pose" else velocity
 
 
 def _errors(

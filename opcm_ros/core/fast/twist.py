@@ -47,7 +47,7 @@ AGILITY = (0.3, 0.1)
 JERK = (10.0, 2.0)
 """Random walks of such a twist and of its rate, per root second: angular and linear."""
 RATE_LASTS_S = 0.3
-INDEPENDENT = 0.3
+INDEPENDENT = 0.08
 """Share of the evidence's information that is real: patches overlap, and so do spans."""
 BEND_INDEPENDENT = 0.3
 SHIFT = 1000.0

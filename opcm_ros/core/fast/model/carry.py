@@ -17,7 +17,7 @@ from opcm_ros.core.fast.state import (
 )
 from opcm_ros.core.pointwise import Value, at_least, for_each, formula, where
 
-MEMORY_S = 0.1
+MEMORY_S = 0.2
 """Half-life of what was learnt of depth. Old depth smears across occlusions."""
 SAME_PX = 1.5
 """Nodes whose flows differ by less than this over a span are taken to lie on one surface."""

@@ -40,16 +40,17 @@ if TYPE_CHECKING:
 
 ITERATIONS = 24
 """Of conjugate gradients."""
-STIFFNESS = 1.0
+STIFFNESS = 0.7
 """Force of a link that is stretched by more than `SMOOTH_PX`: total variation."""
 SMOOTH_PX = 0.1
 BREAKS_PX = 6.0
 """Beyond this step a link lets go, so that a near surface does not drag a far one."""
-EVEN_PX = 0.5
+EVEN_PX = 0.3
 """Steps larger than this are jumps, and have little say in the local slope."""
-SLOPE = 0.9
+SLOPE = 0.95
 MISFIT = 3.0
 """Squared misfit across the parallax, in deviations, at which a node's say is halved."""
+NEAR, BUSY = 2.0, 30.0
 DAMPING = 0.01
 HELD = 0.5
 """How firmly its neighbours hold a node's depth, for the twist's variance."""
@@ -139,6 +140,13 @@ def _terms(
     say = _say(xx + 1, xy, yy + 1, pull_x, pull_y, a, b, task.detail) * (scene[MOVER, n] <= 0)
     xx, xy, yy, pull_x, pull_y = say * xx, say * xy, say * yy, say * pull_x, say * pull_y
     learnt = xx * a * a + 2 * xy * a * b + yy * b * b
+    # What is much nearer than the rest, or much busier, could steer the twist until it looks
+    # still. So what it says across its parallax counts less; along it, that sets its own depth.
+    steers = 1 / ((1 + (scene[INVERSE_DEPTH, n] / (NEAR * task.usual_depth)) ** 4) * (1 + (xx + yy) / BUSY))
+    u, v, own = xx * a + xy * b, xy * a + yy * b, (1 - steers) / (learnt + 1e-3)
+    nearer = own * (a * pull_x + b * pull_y)
+    xx, xy, yy = steers * xx + own * u * u, steers * xy + own * u * v, steers * yy + own * v * v
+    pull_x, pull_y = steers * pull_x + nearer * u, steers * pull_y + nearer * v
     memory = scene[WEIGHT, n] / task.per_depth**2
     strayed = (scene[INVERSE_DEPTH, n] - scene[REMEMBERED, n]) * task.per_depth
     left, above = grid.near[2, n], grid.near[3, n]
@@ -171,7 +179,7 @@ def _terms(
         f4[0], f4[1], f5[0], f5[1], f6[0], f6[1], f7[0], f7[1],
         _dot(m7, f0), _dot(m7, f1), _dot(m7, f2), _dot(m7, f3),
         _dot(m7, f4), _dot(m7, f5), _dot(m7, f6), _dot(m7, f7),
-        pull_x, pull_y, say * found[BEND_X, n], say * found[BEND_Y, n], tension,
+        pull_x, pull_y, say * steers * found[BEND_X, n], say * steers * found[BEND_Y, n], tension,
     )  # fmt: skip
 
 

@@ -44,7 +44,7 @@ LEAST_PX_S, LEAST_SHARE = 6.0, 0.05
 LEAST_PX = 0.5
 STIFFNESS, SMOOTH_PX, BREAKS_PX = 1.5, 0.15, 1.5
 """Of the links between residuals, as in `depth`."""
-STILL = 0.6
+STILL = 1.5
 """Weight that holds the residual at zero where no mover is known."""
 DAMPING = 0.2
 SUPPORTED = 0.5
