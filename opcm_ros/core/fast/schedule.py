@@ -1,22 +1,39 @@
 """How much work a window gets."""
 
-Schedule = tuple[tuple[int, bool], ...]
-"""For each step, its `Task.level` and `Task.detail`."""
+from __future__ import annotations
 
-WARM: Schedule = ((1, True),)
+from typing import NamedTuple
+
+
+class Step(NamedTuple):
+    level: int
+    detail: bool
+    """As in `Task`."""
+    pinned: bool = False
+    """Whether a measured twist is held nearly as it is. Until the movers are known, they would
+    correct it until they look still."""
+
+
+Schedule = tuple[Step, ...]
+
+
+def _rough(*levels: int) -> Schedule:
+    return tuple(Step(level, detail=False, pinned=True) for level in levels)
+
+
+WARM: Schedule = (Step(1, True),)
 """A start that the twist has carried on from a moment ago already fits: more steps gain little."""
-OLD: Schedule = WARM * 2
+OLD = WARM * 2
 """For one from longer ago."""
-ROUGH: Schedule = ((2, False), *WARM)
+UNGUIDED = (Step(2, False), *WARM)
 """Without a gyro, the camera may since have turned by more than a fine step reaches."""
-STILL: Schedule = WARM * 4
+STILL = WARM * 3
 """For a camera that has come to rest. There is no twist to find, only movers."""
-NEAR: Schedule = ((1, False),) * 3
-WIDE: Schedule = ((8, False), (4, False), (4, False), (2, False), (2, False), (1, False))
+NEAR, WIDE = _rough(1, 1), _rough(8, 4, 4, 2, 2, 1)
 """The two ways in which a cold start looks for the twist. Coarse levels reach far, but with few
 events, or with a large mover, they go astray."""
-DETAIL: Schedule = WARM * 3
-"""Follows the better of the two."""
-FAR: Schedule = ((16, False),) * 3 + ((8, False),) * 3 + WIDE + ((1, False),)
-"""A cold start that reaches 150 px. With few events, so many coarse steps would go astray."""
+FAR = _rough(16, 16, 16, 8, 8, 8) + WIDE + _rough(1)
+"""In place of `WIDE`, this reaches 150 px. It needs `FAR_EVENTS`."""
 FAR_EVENTS = 150_000
+DETAIL = (Step(1, True, pinned=True),) * 2 + WARM * 2
+"""Follows the better of the two."""

@@ -13,7 +13,7 @@ from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.doubt import motion_of
 from opcm_ros.core.fast.reach import trimmed
 from opcm_ros.core.fast.scene_maps import Lattice, SceneMaps
-from opcm_ros.core.fast.schedule import DETAIL, FAR, FAR_EVENTS, NEAR, OLD, ROUGH, STILL, WARM, WIDE
+from opcm_ros.core.fast.schedule import DETAIL, FAR, FAR_EVENTS, NEAR, OLD, UNGUIDED, STILL, WARM, WIDE
 from opcm_ros.core.fast.track import PRIORS, Track
 from opcm_ros.core.fast.tracker import Backend, Tracker
 from opcm_ros.core.fast.trust import Trust
@@ -107,7 +107,7 @@ class FastSolver:
         ):
             return self._start_cold(window, prior)
         guided = PRIORS[prior][0] or last.still
-        schedule = ROUGH if not guided else WARM if elapsed_s < _FRESH_S else OLD
+        schedule = UNGUIDED if not guided else WARM if elapsed_s < _FRESH_S else OLD
         track = self._tracker.run(window, prior, last.still, last, schedule)
         self._calm = self._calm + 1 if standstill.seems_still(self._canvas, track) else 0
         if track.still:
@@ -136,6 +136,11 @@ class FastSolver:
         """If there is reason to doubt the velocity, see what the events say without it."""
         if not self._trust.confirm() or not strays(track):
             return track
+        if self._since_cold >= _COLD_EVERY:  # It may be the solver that has strayed.
+            again = self._start_cold(track.window, track.prior)
+            if not strays(again) and again.fit > (1 - WIDE_MARGIN) * track.fit:
+                self._trust.acquit()
+                return again
         free = self._start_cold(self._trimmed(window, "none"), "none")
         audit = Audit(self._canvas, free, self._view.sensor.calibrated)
         if audit.misfit() < 1 or free.sharpness < 0.75 * track.sharpness:

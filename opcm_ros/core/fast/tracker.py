@@ -11,7 +11,7 @@ from jaxtyping import Float, Float32
 from opcm_ros.core.config import Config
 from opcm_ros.core.fast import twist
 from opcm_ros.core.fast.canvas import Canvas
-from opcm_ros.core.fast.schedule import Schedule
+from opcm_ros.core.fast.schedule import Schedule, Step
 from opcm_ros.core.fast.state import (
     GLOBALS,
     INVERSE_DEPTH,
@@ -30,12 +30,14 @@ from opcm_ros.core.fast.track import PRIORS, Track
 from opcm_ros.core.fast.twist import ANGULAR, LINEAR, Belief, Error
 from opcm_ros.core.types import POSES, Window
 
-NEAREST, NEAREST_METRIC = 12.0, 5.0
-"""The largest inverse depth: this many times the mean, but with odometry at least that in 1/m."""
+OVER_MEAN, OVER_MEDIAN, NEAREST_METRIC = 4.0, 12.0, 5.0
+"""Inverse depth may reach this many times its mean, or its median, or with odometry this in 1/m.
+Beyond that, one mover would pass for a near thing in a world that is infinitely far away."""
 CLOSES = 0.35
 """Nor may the camera cover more than this share of the way to a point within a span."""
 LEAST_PARALLAX_PX = 0.5
-ROUGH_SHARE = 0.03
+PINNED = 0.03
+"""Share of its usual say in the twist that the evidence has in a pinned step."""
 UNIT_PULL = 0.01
 """Without odometry, how much of the way back to the typical depth the unit goes in a step."""
 FIRST_SHAKE, SHAKE_KEPT = 3.0, 0.8
@@ -105,8 +107,8 @@ class Tracker:
     def go_on(self, track: Track, schedule: Schedule, last: Track | None = None) -> Track:
         """More steps on a window. `last` is the one before it, if the scene is still of then."""
         cold = track.epoch == track.window.t_end_ns
-        for level, detail in schedule:
-            track, last = self._step(track, last, level, detail, cold), None
+        for step in schedule:
+            track, last = self._step(track, last, step, cold), None
         if track.informed:
             return track
         # What was fitted to noise is dropped.
@@ -117,7 +119,7 @@ class Tracker:
         return track
 
     def _step(
-        self, track: Track, last: Track | None, level: int, detail: bool, cold: bool
+        self, track: Track, last: Track | None, step: Step, cold: bool
     ) -> Track:
         window, present, f32 = track.window, track.belief.mean, np.float32
         span_s, nearness, metric = window.span_s, track.nearness, PRIORS[track.prior][1]
@@ -131,9 +133,9 @@ class Tracker:
         elapsed_s = (window.t_start_ns - last.window.t_start_ns) * 1e-9 if last else 0.0
         numbers = (
             *(span_s, window.start_phase - 0.5, last is not None, elapsed_s, track.rescale),
-            *(level, detail, per_depth, max(track.usual_nearness, 0.1 * nearness)),
+            *(step.level, step.detail, per_depth, max(track.usual_nearness, 0.1 * nearness)),
             min(
-                max(NEAREST * nearness, NEAREST_METRIC * metric),
+                max(OVER_MEAN * nearness, OVER_MEDIAN * track.usual_nearness, NEAREST_METRIC * metric),
                 CLOSES / (abs(mean[5]) * span_s + 1e-9),
             ),
         )
@@ -151,10 +153,10 @@ class Tracker:
             paper=self._paper(window, track.prior),
         )
         prior = track.expected.prior(
-            present, parallax_px * nearness, ROUGH_SHARE if cold and not detail else 1.0
+            present, parallax_px * nearness, PINNED if step.pinned else 1.0
         )
         scene, report = self.backend.run(window, task, prior, poses[:-1], track.scene)
-        belief = track.expected.updated(present, prior, report, span_s, detail)
+        belief = track.expected.updated(present, prior, report, span_s, step.detail)
 
         rescale, travel = 1.0, mean[LINEAR] + report.change[LINEAR]
         if (error := track.errors[1]) and not track.still:

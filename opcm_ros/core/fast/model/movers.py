@@ -44,7 +44,7 @@ LEAST_PX_S, LEAST_SHARE = 6.0, 0.05
 LEAST_PX = 0.5
 STIFFNESS, SMOOTH_PX, BREAKS_PX = 1.5, 0.15, 1.5
 """Of the links between residuals, as in `depth`."""
-STILL = 1.5
+STILL = 1.2
 """Weight that holds the residual at zero where no mover is known."""
 DAMPING = 0.2
 SUPPORTED = 0.5
@@ -108,8 +108,8 @@ def _apply(
         scene[REMEMBERED, n] + shift / task.per_depth,
         moved[0, n] + x,
         moved[1, n] + y,
-        mover * (scene[RESIDUAL_X, n] * task.span_s - x),
-        mover * (scene[RESIDUAL_Y, n] * task.span_s - y),
+        scene[RESIDUAL_X, n] * task.span_s - mover * x,
+        scene[RESIDUAL_Y, n] * task.span_s - mover * y,
     )
 
 
@@ -134,6 +134,8 @@ def _link(n: Value, other: Value, scene: Scene, course: Course, rigid: Field) ->
         * STIFFNESS
         / (size * (1 + (size / where(both, MOVERS_BREAK_PX, BREAKS_PX)) ** 2))
     )
+    cliff = (rigid[0, other] - rigid[0, n]) ** 2 * (course[ALONG_X, n] ** 2 + course[ALONG_Y, n] ** 2)
+    weight = weight / (1 + ~both * cliff / CLIFF_PX**2)
     return weight, weight * x, weight * y
 
 
@@ -149,7 +151,8 @@ def _terms(
     has_left, has_above = left != n, above != n
     pull_x = links[1, n] + links[4, n] - has_left * links[1, left] - has_above * links[4, above]
     pull_y = links[2, n] + links[5, n] - has_left * links[2, left] - has_above * links[5, above]
-    anchor = where(scene[MOVER, n] > 0, DAMPING, STILL)
+    held = (scene[MOVER, n] <= 0) * STILL / (1 + (rigid[4, n] ** 2 + rigid[5, n] ** 2) / LETS_GO_PX**2)
+    anchor, pull_x, pull_y = held + DAMPING, pull_x - held * rigid[4, n], pull_y - held * rigid[5, n]
     return (
         xx + xy + anchor,
         yy + xy + anchor,
@@ -213,7 +216,9 @@ def _judge(
     )
 
 
+LETS_GO_PX = 0.4
+CLIFF_PX = 1.5
 STEP_S = 0.01
 SOFT = 1.0
 MOVERS_BREAK_PX = 10.0
-ROUND, ASIDE, KEEPS, LEARNS = 0.1, 1.0, 1.0, 0.7
+ROUND, ASIDE, KEEPS, LEARNS = 0.1, 0.5, 0.6, 0.7
