@@ -147,6 +147,8 @@ class Window:
     angular_source: str = "imu"
     linear_source: str = "odom"
     """Who measured each velocity, as in `Twist.source`."""
+    live: bool = False
+    """Whether the next window will not wait, so that a long job had better be spread."""
     notes: tuple[str, ...] = ()
     """What was found among the events and left out, as in `FlowResult.notes`."""
 

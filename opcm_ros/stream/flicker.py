@@ -38,6 +38,11 @@ class Lamps:
         )
         blocks = (height >> coarseness + 1) + 3, (width >> coarseness + 1) + 3
         self._votes, self._until = np.zeros(blocks, np.int8), np.zeros(blocks, np.int64)
+        self.reset()
+
+    def reset(self) -> None:
+        for memory in (self._pixels, self._votes, self._until):
+            memory.fill(0)
         self._seen_ns: int | None = None
         self._lit_until_us = self._period_us = 0
 
@@ -48,12 +53,10 @@ class Lamps:
 
     def without(self, events: Events, end_ns: int) -> Events:
         """These events, the last before `end_ns`, less those of lamps. They may be the same."""
-        if self._seen_ns is not None and abs(end_ns - self._seen_ns) > 10**9:
-            for memory in (self._pixels, self._votes, self._until):
-                memory.fill(0)
-            self._seen_ns, self._lit_until_us = None, 0
+        if self._seen_ns is not None and end_ns < self._seen_ns:
+            self.reset()
         first = 0 if self._seen_ns is None else int(events.t_ns.searchsorted(self._seen_ns))
-        self._seen_ns = max(end_ns, self._seen_ns or end_ns)
+        self._seen_ns = end_ns
         columns = events.t_ns, events.x, events.y, events.polarity
         until_us, period_us = _watch(
             *columns, first, self._shift, np.empty(len(events) - first + 1, np.int32),
@@ -131,7 +134,7 @@ def _unlit(
         new_t_ns[kept], new_x[kept], new_y[kept] = t_ns[i], x[i], y[i]
         new_polarity[kept] = polarity[i]
         kept += np.uint64(dark[np.uint64((y[i] >> shift) + 1), np.uint64((x[i] >> shift) + 1)])
-    return np.int64(kept)
+    return int(kept)
 
 
 def pulse_hertz(
@@ -173,8 +176,9 @@ def cancel_pairs(
 ) -> int:
     """Drop each event that its pixel takes back within the span.
 
-    Under pulsing light such a pair is seldom a change of the scene, and it would be sharpest at any flow but the right one.
-    The others move to the front, and their number is returned. `newest` is -1 before and after.
+    Under pulsing light such a pair is seldom a change of the scene, and it would be sharpest at
+    any flow but the right one. The others move to the front, and their number is returned.
+    `newest` is -1 before and after.
     """
     for i in range(len(x)):
         last = newest[y[i], x[i]]

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float32, Int64, UInt16
-from numba import njit
+from jaxtyping import Bool, Float32, Int64, UInt8, UInt16
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
+from opcm_ros.core.kernels import kernel
 from opcm_ros.core.types import POSES, Events, Window, events_between
 from opcm_ros.core.view import coarseness
 from opcm_ros.stream.flicker import Lamps, cancel_pairs, pulse_hertz
@@ -21,9 +21,14 @@ _SLICE_MIDDLES = (np.arange(POSES) + 0.5) / POSES
 _HOT_FLOOR = 6
 """A hot pixel fires this many times more than twice its second busiest neighbour."""
 _WORTH_SAYING = 0.08
-"""Share of a window's events that lamps, or noise, must make to be reported."""
-_NOISY_HZ = 0.3
-"""Events left out a pixel and second, from which noise is reported. A lit sensor makes a third."""
+"""Share of a window's events that lamps must make to be reported."""
+_NOISY_HZ = 0.5
+"""Events a pixel and second, far from any edge, from which noise is reported. Lit, it is 0.1."""
+_LEAST_LONE_SHARE = 0.025
+"""Of the pixels. In a span so short that noise makes fewer fire, faint texture looks the same."""
+
+Chosen = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""The x, y, phase and polarity of a span's events."""
 
 
 class WindowCutter:
@@ -34,8 +39,24 @@ class WindowCutter:
         self._coarseness = coarseness(camera)
         self._lamps = Lamps(camera.width, camera.height, self._coarseness)
         self._newest = np.full((camera.height, camera.width), -1, np.int32)
-        self._counts = np.zeros((camera.height + 2, camera.width + 2), np.uint16)
+        self._counts = np.zeros((camera.height + 2, camera.width + 2), np.uint8)
         self._trusted = np.zeros((camera.height, camera.width), np.bool_)
+
+    def reset(self) -> None:
+        """The next window is of another stream."""
+        self._lamps.reset()
+
+    def warm_up(self) -> None:
+        """Compile every kernel that a stream could call for."""
+        t_ns = np.arange(0, 200_000_000, 50_000)
+        blinking = Events(t_ns, 0 * t_ns, 0 * t_ns, t_ns % 10_000_000 < 5_000_000)
+        self._lamps.without(blinking, 200_000_000)
+        self.reset()
+        chosen = _thin(t_ns, blinking.x, blinking.y, blinking.polarity, 0, 1.0, 0, 200_000_000)
+        pulse_hertz(*chosen[2:], 0.2)
+        cancel_pairs(*chosen, self._newest, np.empty(len(t_ns), np.int32))
+        _judge_pixels(*chosen[:2], self._counts, self._trusted, True, True)
+        _keep_trusted(*chosen, self._trusted)
 
     @property
     def reach_ns(self) -> int:
@@ -63,45 +84,39 @@ class WindowCutter:
         linear, angular = velocity(t_span_ns + (_SLICE_MIDDLES * span_ns).astype(np.int64))
 
         stride = max(1.0, (end - first) / most)
-        x, y, phase, polarity = _thin(
-            events.t_ns, events.x, events.y, events.polarity, first, end, stride, t_span_ns, span_ns
+        chosen = _thin(
+            events.t_ns, events.x, events.y, events.polarity, first, stride, t_span_ns, span_ns
         )
         start_phase = np.float32((t_start_ns - t_span_ns) / span_ns)
-        sampled = len(phase) - int(np.searchsorted(phase, start_phase))
-        hertz = pulse_hertz(phase, polarity, span_ns * 1e-9) if config.hot_pixel_filter else 0.0
+        sampled = _count_from(chosen, start_phase)
+        hertz = pulse_hertz(*chosen[2:], span_ns * 1e-9) if config.hot_pixel_filter else 0.0
         if hertz:
-            room = self._newest, np.empty(len(x), np.int32)
-            kept = cancel_pairs(x, y, phase, polarity, *room)
-            x, y, phase, polarity = x[:kept], y[:kept], phase[:kept], polarity[:kept]
-        steady = len(phase) - int(np.searchsorted(phase, start_phase))
+            room = self._newest, np.empty(len(chosen[0]), np.int32)
+            chosen = _first(chosen, cancel_pairs(*chosen, *room))
+        steady, noise_hz = _count_from(chosen, start_phase), 0.0
         if config.noise_filter or config.hot_pixel_filter:
-            _judge_pixels(
-                x, y, self._counts, self._trusted, config.noise_filter, config.hot_pixel_filter
-            )
-            kept = _keep_trusted(x, y, phase, polarity, self._trusted)
-            x, y, phase, polarity = x[:kept], y[:kept], phase[:kept], polarity[:kept]
-        flickered += sampled - steady
-        noisy = steady - (len(phase) - int(np.searchsorted(phase, start_phase)))
+            filters = config.noise_filter, config.hot_pixel_filter
+            lone_share = _judge_pixels(*chosen[:2], self._counts, self._trusted, *filters)
+            noise_hz = lone_share / (span_ns * 1e-9) if stride == 1 else 0.0
+            chosen = _first(chosen, _keep_trusted(*chosen, self._trusted))
+        flickered, noisy = flickered + sampled - steady, steady - _count_from(chosen, start_phase)
+
         notes = []
-        if hertz or flickered > _WORTH_SAYING * fired:
-            found = (
-                f"light pulses at {hertz:.0f} Hz"
-                if hertz
-                else f"a lamp blinks at about {round(self._lamps.hertz, -1):.0f} Hz"
+        if hertz:
+            notes.append(
+                f"flicker: light pulses at {hertz:.0f} Hz; {flickered} events were left out"
             )
-            notes.append(f"flicker: {found}; {flickered} events were left out")
-        usual = _NOISY_HZ * self._trusted.size * (t_end_ns - t_start_ns) * 1e-9
-        if noisy > max(usual, _WORTH_SAYING * steady) and stride == 1:
-            notes.append(f"noise: {noisy} lone or hot events were left out")
+        elif flickered > _WORTH_SAYING * fired:
+            rate = f"about {round(self._lamps.hertz, -1):.0f} Hz"
+            notes.append(f"flicker: a lamp blinks at {rate}; {flickered} events were left out")
+        if noise_hz > _NOISY_HZ and span_ns * 1e-9 * _NOISY_HZ > _LEAST_LONE_SHARE:
+            notes.append(f"noise: {noise_hz:.1f} events a pixel and second; {noisy} were left out")
         sources = getattr(velocity, "sources", {})
         return Window(
             t_span_ns,
             t_start_ns,
             t_end_ns,
-            x,
-            y,
-            phase,
-            polarity,
+            *chosen,
             None if linear is None else np.ascontiguousarray(linear, np.float32),
             None if angular is None else np.ascontiguousarray(angular, np.float32),
             thinned=end - own - sampled if stride > 1 else 0,
@@ -112,60 +127,93 @@ class WindowCutter:
         )
 
 
-@njit(cache=True, nogil=True)
+def _first(chosen: Chosen, count: int) -> Chosen:
+    x, y, phase, polarity = chosen
+    return x[:count], y[:count], phase[:count], polarity[:count]
+
+
+def _count_from(chosen: Chosen, phase: np.float32) -> int:
+    return len(chosen[2]) - int(chosen[2].searchsorted(phase))
+
+
 def _thin(
     t_ns: Int64[np.ndarray, " all"],
     x: UInt16[np.ndarray, " all"],
     y: UInt16[np.ndarray, " all"],
     polarity: Bool[np.ndarray, " all"],
     first: int,
-    end: int,
     stride: float,
     t_span_ns: int,
     span_ns: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A copy of every `stride`-th event from `first` to `end`, timed as a fraction of the span."""
-    count = int((end - first) / stride)
-    new_x, new_y = np.empty(count, np.uint16), np.empty(count, np.uint16)
-    phase, new_polarity = np.empty(count, np.float32), np.empty(count, np.bool_)
-    per_ns = 1.0 / span_ns
-    for k in range(count):
-        i = np.uint64(first + int(k * stride))
+) -> Chosen:
+    """A copy of every `stride`-th event from `first` on, timed as a fraction of the span."""
+    count = int((len(t_ns) - first) / stride)
+    new_x, new_y = np.empty((2, count), np.uint16)
+    chosen = new_x, new_y, np.empty(count, np.float32), np.empty(count, np.bool_)
+    _copy(t_ns[first:], x[first:], y[first:], polarity[first:], stride, t_span_ns, span_ns, *chosen)
+    return chosen
+
+
+@kernel
+def _copy(
+    t_ns: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    polarity: np.ndarray,
+    stride: float,
+    t_span_ns: int,
+    span_ns: int,
+    new_x: np.ndarray,
+    new_y: np.ndarray,
+    phase: np.ndarray,
+    new_polarity: np.ndarray,
+) -> None:
+    per_ns, step = 1.0 / span_ns, np.uint64(stride * 2**24)
+    for k in range(len(phase)):
+        i = np.uint64(k) * step >> np.uint64(24)
         new_x[k], new_y[k], new_polarity[k] = x[i], y[i], polarity[i]
         phase[k] = (t_ns[i] - t_span_ns) * per_ns
-    return new_x, new_y, phase, new_polarity
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _judge_pixels(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
-    counts: UInt16[np.ndarray, "height+2 width+2"],
+    counts: UInt8[np.ndarray, "height+2 width+2"],
     trusted: Bool[np.ndarray, "height width"],
     drop_lone: bool,
     drop_hot: bool,
-) -> None:
+) -> float:
     """Mark the pixels whose events count. A moving edge fires several neighbours about equally.
 
     The whole span is judged at once. A filter that looks only back in time drops the leading
     side of every edge, and so biases the flow.
+
+    Returns:
+        Of the pixels whose neighbours are all silent, the share that fired: a measure of noise.
     """
-    counts.reshape(-1).fill(0)
-    inner = counts[1:, 1:]
+    for row in range(counts.shape[0]):
+        for c in range(counts.shape[1]):
+            counts[row, c] = 0
+    inner, quiet, lonely = counts[1:, 1:], 1, 0
     for i in range(len(x)):
-        inner[y[i], x[i]] += inner[y[i], x[i]] < 0x3FFF
+        inner[y[i], x[i]] += inner[y[i], x[i]] < 255
     for row in range(trusted.shape[0]):
         above, here, below, out = counts[row], counts[row + 1], counts[row + 2], trusted[row]
+        ringed = fired = np.uint16(0)
         for c in range(len(out)):
             # The busiest neighbour may be hot as well, so ask two opposite halves of the ring.
             one = max(max(above[c], above[c + 1]), max(above[c + 2], here[c]))
             other = max(max(below[c], below[c + 1]), max(below[c + 2], here[c + 2]))
             lone = max(one, other) == 0
-            hot = here[c + 1] > np.uint16(_HOT_FLOOR + 2 * min(one, other))
+            hot = np.uint16(here[c + 1]) > np.uint16(_HOT_FLOOR + 2 * min(one, other))
             out[c] = not ((lone & drop_lone) | (hot & drop_hot))
+            ringed, fired = np.uint16(ringed + lone), np.uint16(fired + (lone & (here[c + 1] > 0)))
+        quiet, lonely = quiet + int(ringed), lonely + int(fired)
+    return lonely / quiet
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _keep_trusted(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],

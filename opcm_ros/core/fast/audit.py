@@ -18,7 +18,8 @@ _TOLERATED_SHARE, _TOLERATED_PX = 0.045, 0.2
 leaves about a fifth of this."""
 _SLOWEST_M_S = 0.1
 """Below this, a linear velocity's direction is mostly noise."""
-_FEWEST_EVENTS, _FEWEST_NODES = 3000, 20
+_FEWEST_EVENTS, _FEWEST_NODES = 1000, 20
+"""With fewer in a span, or that show something, the events cannot contradict anything."""
 _NODES = 150
 """Asked at most, from all over the part of the grid that shows something."""
 _STRAYED_SHARE = 0.35
@@ -30,7 +31,7 @@ _FLOW, _PER_ANGULAR, _PER_LINEAR = 0, slice(1, 4), slice(4, 7)
 
 def strays(track: Track) -> bool:
     """Whether a window that was solved with the measured velocity gives reason to doubt that."""
-    if track.still or len(track.window.phase) < _FEWEST_EVENTS:
+    if track.still or track.rough or len(track.window.phase) < _FEWEST_EVENTS:
         return False
     (angular, linear), correction = track.errors, track.belief.mean
     turn, travel = (math.hypot(*track.twist[part].tolist()) for part in (ANGULAR, LINEAR))

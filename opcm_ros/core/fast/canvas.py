@@ -128,12 +128,8 @@ class Canvas:
             np.ravel_multi_index(places + np.array(step)[:, None], (rows, cols), "clip")
             for step in STEPS
         ]
-        grid = Grid(
-            *(np.array(array, np.float32, order="C") for array in floats),
-            np.array(near, np.int32),
-            _means(rows),
-            _means(cols),
-        )
+        arrays = [np.array(array, np.float32, order="C") for array in floats]
+        grid = Grid._make([*arrays, np.array(near, np.int32), _means(rows), _means(cols)])
         return Canvas(
             *(int(size[0]), int(size[1]), zoom, spacing / zoom, (int(rows), int(cols)), grid),
             camera.rays.astype(np.float32),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import cv2
 import numpy as np
 from jaxtyping import Bool, Float32
@@ -13,8 +15,8 @@ from opcm_ros.core.fast.twist import ANGULAR, GYRO, LINEAR, RATES
 from opcm_ros.core.motion import Motion
 
 SHARES = np.array([0.3, 0.3, 0.5, 1.0, 0.02, 0.5, 0.1], np.float32)
-"""Of each of the `causes` in the bound. They add as squares. Fitted on simulated flights of several
-seeds so that nine errors in ten are within it, and checked on the real recordings."""
+"""Of each of the `causes` in the bound. They add as squares. Fitted on simulated flights of
+several seeds so that nine errors in ten are within it, and checked on real recordings."""
 UNSEEN_PX_S = 100.0
 """Added where the events show nothing at all: a bare wall could be moving at any speed."""
 HALF_CONFIDENT_PX = 0.5
@@ -64,7 +66,9 @@ def error_bound(
     parts = causes(canvas, track, flow) * SHARES[:, None, None]
     if track.still and track.informed:  # The silence that showed the standstill is no lack.
         parts[:2] *= np.float32(0.2)
-    return np.sqrt((parts * parts).sum(axis=0)) + np.float32(UNSEEN_PX_S * (not track.informed))
+    return np.sqrt((parts * parts).sum(axis=0)) + np.float32(
+        UNSEEN_PX_S * (track.rough or not track.informed)
+    )
 
 
 def confidence(bound_px: Float32[np.ndarray, "*any"]) -> Float32[np.ndarray, "*any"]:
@@ -99,7 +103,7 @@ def motion_of(track: Track) -> Motion:
     covariance = TWIST_DOUBT**2 * (
         known[:6, :6] + mixed + mixed.T + later_s**2 * known[RATES, RATES]
     )
-    parts = {}
+    parts: dict[str, Any] = {}
     if track.informed or has_angular:
         turn = twist[ANGULAR]
         variance = covariance.diagonal()[ANGULAR] + TWIST_SHARE**2 * (turn @ turn) + STILL_RAD_S**2
@@ -109,6 +113,10 @@ def motion_of(track: Track) -> Motion:
         }
     if track.informed or has_linear:
         travel = twist[LINEAR]
-        share = TWIST_SHARE**2 * (travel @ travel) * np.eye(3)
+        share = (
+            (1.0 if track.collapsed or track.rough else TWIST_SHARE**2)
+            * (travel @ travel)
+            * np.eye(3)
+        )
         parts |= {"travel": travel, "travel_covariance": covariance[LINEAR, LINEAR] + share}
     return Motion(**parts, metric=has_linear, epoch=track.epoch)

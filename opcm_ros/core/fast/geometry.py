@@ -44,7 +44,7 @@ def sample(field: Value, rows: Value, cols: Value, col: Value, row: Value) -> Va
 
 @formula
 def combine(weights: Value, first: Value, fields: Value, n: Value) -> tuple[Value, Value]:
-    """At node n, the sum of three vector fields (3, 2, nodes), weighted from `weights[first]` on."""
+    """At node n, the sum of three vector fields, weighted from `weights[first]` on."""
     a, b, c = weights[first], weights[first + 1], weights[first + 2]
     return (
         a * fields[0, 0, n] + b * fields[1, 0, n] + c * fields[2, 0, n],

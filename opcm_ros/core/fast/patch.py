@@ -22,7 +22,7 @@ SIDE = 16
 """Of a patch, in pixels of the slices. Its outermost ones serve only for the gradient."""
 WIDE, NARROW = 6, 4
 """Rows, at every second pixel, of the quick patches that compare two flows."""
-MEASURED_CELLS, WIDE_CELLS, NARROW_CELLS = 1.0, 1.2, 0.8
+MEASURED_CELLS, WIDE_CELLS, NARROW_CELLS = 1.0, 1.0, 0.6
 """Width of each kind of patch at half its weight, in cells of the grid."""
 NOWHERE = -1e4
 """The x of a path that is not to be read. Its sums are zero."""

@@ -19,6 +19,9 @@ SHORTEST_S = 0.04
 """That is left of a span for that reason."""
 _RADIUS = 0.4
 """Typical distance from the optical axis, in normalised coordinates."""
+_MOTION = np.zeros((6, 4))
+"""From a twist at unit depth to the image's shift across and down, its roll, and its growth."""
+_MOTION[range(6), (1, 0, 2, 0, 1, 3)] = 1, -1, _RADIUS, -1, -1, _RADIUS
 _AGES = 1 - (np.arange(POSES) + 0.5) / POSES
 
 
@@ -41,10 +44,8 @@ def trimmed(window: Window, prior: str, last: Track | None, config: Config, scal
     twists[:, :3] += window.angular
     if PRIORS[prior][1]:
         twists[:, 3:] += window.linear
-    near = last.nearness
-    motions = twists @ np.array(
-        [(0, 1, 0, 0), (-1, 0, 0, 0), (0, 0, _RADIUS, 0), (-near, 0, 0, 0), (0, -near, 0, 0), (0, 0, 0, near * _RADIUS)]
-    )  # fmt: skip
+    twists[:, 3:] *= last.nearness
+    motions = twists @ _MOTION
     own = motions[min(int((1 + window.start_phase) / 2 * POSES), POSES - 1)]
     against = np.flatnonzero(motions @ own < TURNED_BACK * (own @ own))
     return (

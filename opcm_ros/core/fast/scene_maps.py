@@ -32,7 +32,7 @@ class Lattice(NamedTuple):
 
     pixels: Float32[np.ndarray, "2 rows cols"]
     rays: Float32[np.ndarray, "6 rows cols"]
-    """Normalised x and y in the raw optical frame; their change with canvas x; and with canvas y."""
+    """Normalised x and y in the raw optical frame; their change with canvas x, and with y."""
     rotation: Float32[np.ndarray, "3 3"]
     """From the raw optical frame into the output's."""
 
@@ -129,7 +129,7 @@ class SceneMaps:
 
     @cached_property
     def _ends(self) -> Float32[np.ndarray, "3 rows cols"]:
-        """Each point's ray in the output's frame at the window's end, and its z over its first z."""
+        """At the window's end: each point's ray in the output's frame, and z over its first z."""
         values, track = self._values, self.track
         pose = track.path[0][-1]
         turn = self.lattice.rotation @ pose[:9].reshape(3, 3).T

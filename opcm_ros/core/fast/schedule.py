@@ -37,3 +37,6 @@ FAR = _rough(16, 16, 16, 8, 8, 8) + WIDE + _rough(1)
 FAR_EVENTS = 150_000
 DETAIL = (Step(1, True, pinned=True),) * 2 + WARM * 2
 """Follows the better of the two."""
+SPREAD = (_rough(8, 4, 4), _rough(2, 2) + WARM, OLD)
+"""A cold start over three windows, for a live stream that has more than `SPREAD_EVENTS` a span."""
+SPREAD_EVENTS = 100_000

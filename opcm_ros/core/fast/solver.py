@@ -13,7 +13,20 @@ from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.doubt import motion_of
 from opcm_ros.core.fast.reach import trimmed
 from opcm_ros.core.fast.scene_maps import Lattice, SceneMaps
-from opcm_ros.core.fast.schedule import DETAIL, FAR, FAR_EVENTS, NEAR, OLD, UNGUIDED, STILL, WARM, WIDE
+from opcm_ros.core.fast.schedule import (
+    DETAIL,
+    FAR,
+    FAR_EVENTS,
+    NEAR,
+    OLD,
+    SPREAD,
+    SPREAD_EVENTS,
+    STILL,
+    UNGUIDED,
+    WARM,
+    WIDE,
+    Schedule,
+)
 from opcm_ros.core.fast.track import PRIORS, Track
 from opcm_ros.core.fast.tracker import Backend, Tracker
 from opcm_ros.core.fast.trust import Trust
@@ -29,7 +42,8 @@ _SETTLES = 6
 """Windows in a row that must look like a standstill before a moving camera is held still."""
 _UNEXPLAINED = 0.6
 """Share of the evidence on movers at which it is rather the twist that has been lost."""
-WIDE_MARGIN = 0.1
+_BETTER = 1.1
+"""Ratio of two tracks' fits from which one is better than the other."""
 _GROWN = 1.8
 """At a stream's start there is little to borrow. A span this much longer is worth a new start."""
 _COLD_EVERY = 6
@@ -60,6 +74,7 @@ class FastSolver:
         self._track: Track | None = None
         self._since_cold = self._calm = 0
         self._cold_span_s = 0.0
+        self._put_off: tuple[Schedule, ...] = ()
         self._trust, self._on_offer = Trust(), ""
 
     def warm_up(self, blank: Window) -> None:
@@ -95,53 +110,57 @@ class FastSolver:
         elapsed_s = abs(window.t_start_ns - last.window.t_start_ns) * 1e-9 if last else np.inf
         # Odometry that has come brings a new unit of length.
         if last is None or PRIORS[prior][1] > PRIORS[last.prior][1] or elapsed_s > _STALE_S:
-            track = self._start_cold(window, prior)
-            calm = standstill.seems_still(self._canvas, track)
+            track = self._start_cold(window, prior, may_wait=True)
+            calm = not track.rough and standstill.seems_still(self._canvas, track)
             return self._tracker.run(window, prior, True, None, STILL) if calm else track
+        if self._put_off:
+            return self._tracker.run(window, prior, False, last, self._take_due())
 
         self._since_cold += 1
-        if (
-            not last.still
-            and window.span_s > _GROWN * self._cold_span_s
-            and self._since_cold < _COLD_EVERY
-        ):
-            return self._start_cold(window, prior)
+        young = self._since_cold < _COLD_EVERY
+        if young and not last.still and window.span_s > _GROWN * self._cold_span_s:
+            return self._start_cold(window, prior, may_wait=True)
         guided = PRIORS[prior][0] or last.still
         schedule = UNGUIDED if not guided else WARM if elapsed_s < _FRESH_S else OLD
         track = self._tracker.run(window, prior, last.still, last, schedule)
         self._calm = self._calm + 1 if standstill.seems_still(self._canvas, track) else 0
         if track.still:
-            return track if self._calm else self._start_cold(window, prior)
+            return track if self._calm else self._start_cold(window, prior, may_wait=True)
         if self._calm >= _SETTLES:
             return self._tracker.run(window, prior, True, None, STILL)
         found_again = track.informed and not last.informed
-        if (found_again or track.unexplained > _UNEXPLAINED) and self._since_cold >= _COLD_EVERY:
+        if (found_again or track.unexplained > _UNEXPLAINED) and not young:
             cold = self._start_cold(window, prior)
-            if cold.fit > 1.1 * track.fit or cold.unexplained < 0.5 * track.unexplained:
+            if cold.fit > _BETTER * track.fit or cold.unexplained < 0.5 * track.unexplained:
                 return cold
         return track
 
-    def _start_cold(self, window: Window, prior: str) -> Track:
-        self._since_cold, self._calm, self._cold_span_s = 0, 0, window.span_s
+    def _start_cold(self, window: Window, prior: str, may_wait: bool = False) -> Track:
+        """If it `may_wait`, a long one is spread over the next windows of a live stream."""
+        self._since_cold, self._calm, self._cold_span_s, self._put_off = 0, 0, window.span_s, ()
         far = len(window.phase) > FAR_EVENTS * coarseness(self._view.sensor) ** 2
-        near, wide = (
-            self._tracker.run(window, prior, False, None, way)
-            for way in (NEAR, FAR if far else WIDE)
-        )
-        return self._tracker.go_on(
-            wide if wide.fit > near.fit + WIDE_MARGIN * abs(near.fit) else near, DETAIL
-        )
+        if may_wait and window.live and len(window.phase) > SPREAD_EVENTS:
+            self._put_off = SPREAD
+            return self._tracker.run(window, prior, False, None, self._take_due())
+        ways = NEAR, FAR if far else WIDE
+        near, wide = (self._tracker.run(window, prior, False, None, way) for way in ways)
+        return self._tracker.go_on(wide if wide.fit > _BETTER * near.fit else near, DETAIL)
+
+    def _take_due(self) -> Schedule:
+        due, self._put_off = self._put_off[0], self._put_off[1:]
+        return due
 
     def _cross_examine(self, window: Window, track: Track) -> Track:
         """If there is reason to doubt the velocity, see what the events say without it."""
-        if not self._trust.confirm() or not strays(track):
+        if self._put_off or not self._trust.confirm() or not strays(track):
             return track
         if self._since_cold >= _COLD_EVERY:  # It may be the solver that has strayed.
             again = self._start_cold(track.window, track.prior)
-            if not strays(again) and again.fit > (1 - WIDE_MARGIN) * track.fit:
+            if not strays(again) and _BETTER * again.fit > track.fit:
                 self._trust.acquit()
                 return again
         free = self._start_cold(self._trimmed(window, "none"), "none")
+        self._cold_span_s = track.window.span_s
         audit = Audit(self._canvas, free, self._view.sensor.calibrated)
         if audit.misfit() < 1 or free.sharpness < 0.75 * track.sharpness:
             self._trust.acquit()

@@ -31,7 +31,9 @@ def seems_still(canvas: Canvas, track: Track) -> bool:
     if (has_angular and not _rests(window)) or (has_linear and _travels(window)):
         return False
     busy = cv2.dilate(track.shown.view(np.uint8).reshape(canvas.shape), _AROUND)
-    return np.count_nonzero(busy) < (BUSY_WITH_GYRO if has_angular else BUSY_WITHOUT) * busy.size
+    return (
+        int(np.count_nonzero(busy)) < (BUSY_WITH_GYRO if has_angular else BUSY_WITHOUT) * busy.size
+    )
 
 
 def _rests(window: Window) -> bool:

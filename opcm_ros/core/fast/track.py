@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float32
 
 from opcm_ros.core.fast.path import follow
 from opcm_ros.core.fast.state import EDGES, INVERSE_DEPTH, MOVER, NOISE, Report, Scene
-from opcm_ros.core.fast.twist import RATES, Belief, Error
+from opcm_ros.core.fast.twist import RATES, Belief, Errors
 from opcm_ros.core.types import POSES, Window
 
 PRIORS = {
@@ -24,13 +24,15 @@ PRIORS = {
 """Whether each prior warps events by the measured angular and linear velocity."""
 
 SHARP_ENOUGH = 1.6
-"""Sharpness from which the events as a whole show a scene. Noise that was fitted reaches 1.4."""
+"""Sharpness from which the events as a whole may show a scene. Filtered noise has about 1.5."""
 SHOWN, SHOWN_EDGES = 3.0, 1.0
 """A node shows something if its `EDGES` exceed this many times its `NOISE`, plus this much."""
 FEWEST_SHOWN = 4
-"""Nodes that show something, in a view that is otherwise noise."""
-FIT_ENOUGH = 3.0
+"""Nodes that show something, in a view that is otherwise noise; in a sharp one, half do."""
 SILENT = 0.25
+"""Share of all nodes that count as still and silent when movers are weighed against the rest."""
+COLLAPSED = 0.15
+"""Median over mean inverse depth, below which one near thing is all the parallax that there is."""
 _FEW_EDGES = 10.0
 """Added to the noise, since a handful of events can line up by chance."""
 
@@ -55,10 +57,11 @@ class Track:
     """The twist's correction before this window's evidence, and after it."""
     measured: Float32[np.ndarray, "poses 6"]
     """The part of the twist that was measured and used; zero for the rest."""
-    errors: tuple[Error | None, Error | None]
-    """Of its angular and linear source; None where there is none."""
+    errors: Errors
     shake: float
     """The recent peak of `acceleration`."""
+    rough: bool = False
+    """Whether its last step was one without detail."""
 
     @cached_property
     def path(self) -> tuple[Float32[np.ndarray, "poses+1 12"], Float32[np.ndarray, "poses 6"]]:
@@ -98,7 +101,7 @@ class Track:
     def fit(self) -> float:
         """Like the sharpness, but by area: a small thing with many events counts for little."""
         edges, noise = self.report.evidence[EDGES:] + np.float32(SHOWN_EDGES)
-        return float(np.log(np.minimum(edges / noise, FIT_ENOUGH)).sum())
+        return float(np.log(np.minimum(edges / noise, SHOWN)).sum())
 
     @cached_property
     def shown(self) -> Bool[np.ndarray, " nodes"]:
@@ -109,10 +112,16 @@ class Track:
     @cached_property
     def informed(self) -> bool:
         """Whether the events show anything."""
-        return self.sharpness > SHARP_ENOUGH or np.count_nonzero(self.shown) >= FEWEST_SHOWN
+        shown = np.count_nonzero(self.shown) * (1 + (self.sharpness > SHARP_ENOUGH))
+        return bool(shown >= FEWEST_SHOWN or self.sharpness > SHOWN)
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether the translation rests on one thing, which may as well be moving by itself."""
+        return self.errors[1] is None and self.usual_nearness < COLLAPSED * self.nearness
 
     @cached_property
     def unexplained(self) -> float:
         """The share of movers among the nodes that show something."""
         movers = np.count_nonzero(self.shown & (self.report.scene[MOVER] > 0))
-        return movers / (np.count_nonzero(self.shown) + SILENT * len(self.shown))
+        return float(movers) / (np.count_nonzero(self.shown) + SILENT * len(self.shown))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float, Float32
@@ -27,7 +28,7 @@ from opcm_ros.core.fast.state import (
     blank_scene,
 )
 from opcm_ros.core.fast.track import PRIORS, Track
-from opcm_ros.core.fast.twist import ANGULAR, LINEAR, Belief, Error
+from opcm_ros.core.fast.twist import ANGULAR, LINEAR, Belief, Error, Errors
 from opcm_ros.core.types import POSES, Window
 
 OVER_MEAN, OVER_MEDIAN, NEAREST_METRIC = 4.0, 12.0, 5.0
@@ -36,6 +37,7 @@ Beyond that, one mover would pass for a near thing in a world that is infinitely
 CLOSES = 0.35
 """Nor may the camera cover more than this share of the way to a point within a span."""
 LEAST_PARALLAX_PX = 0.5
+"""Depth is kept as smooth as if there were this much parallax, even where there is none."""
 PINNED = 0.03
 """Share of its usual say in the twist that the evidence has in a pinned step."""
 UNIT_PULL = 0.01
@@ -73,7 +75,7 @@ class Tracker:
         nodes = per_linear.shape[1] // 2
         self._parallax = per_linear @ per_linear.T / nodes
         blank = blank_scene(nodes, config.typical_depth_m)
-        self._blank, self._nothing = backend.keep(blank), Report(blank, *[None] * 7)
+        self._blank, self._nothing = backend.keep(blank), Report._make([blank, *[None] * 7])
 
     def run(
         self, window: Window, prior: str, still: bool, last: Track | None, schedule: Schedule
@@ -93,9 +95,7 @@ class Tracker:
         else:
             later_s = (_middle_ns(window) - _middle_ns(last.window)) * 1e-9
             turned = measured[POSES // 2, ANGULAR] - last.measured[POSES // 2, ANGULAR]
-            expected = last.belief.after(
-                later_s, errors, last.nearness, float(turned @ turned) ** 0.5
-            )
+            expected = last.belief.after(later_s, errors, last.nearness, math.hypot(*turned))
             if PRIORS[prior] != PRIORS[last.prior]:  # A source has come or gone: the twist goes on.
                 expected = Belief.first(errors, last.nearness)
                 expected.mean[:6] = last.twist * np.repeat([not error for error in errors], 3)
@@ -118,9 +118,7 @@ class Tracker:
             return replace(track, scene=self._blank, report=report)
         return track
 
-    def _step(
-        self, track: Track, last: Track | None, step: Step, cold: bool
-    ) -> Track:
+    def _step(self, track: Track, last: Track | None, step: Step, cold: bool) -> Track:
         window, present, f32 = track.window, track.belief.mean, np.float32
         span_s, nearness, metric = window.span_s, track.nearness, PRIORS[track.prior][1]
         poses, twists = track.path
@@ -135,28 +133,31 @@ class Tracker:
             *(span_s, window.start_phase - 0.5, last is not None, elapsed_s, track.rescale),
             *(step.level, step.detail, per_depth, max(track.usual_nearness, 0.1 * nearness)),
             min(
-                max(OVER_MEAN * nearness, OVER_MEDIAN * track.usual_nearness, NEAREST_METRIC * metric),
+                max(
+                    OVER_MEAN * nearness,
+                    OVER_MEDIAN * track.usual_nearness,
+                    NEAREST_METRIC * metric,
+                ),
                 CLOSES / (abs(mean[5]) * span_s + 1e-9),
             ),
         )
         faster = np.zeros(GLOBALS, f32)
         faster[LINEAR] = self._parallax @ mean[LINEAR] * (span_s / per_depth) ** 2
-        task = Task(
-            *np.array(numbers, f32),
-            dither=_DITHERS[track.steps % len(_DITHERS)],
-            spiral=_SPIRALS[track.steps % len(_DITHERS)],
-            twist=mean,
-            last_twist=last.twist if last else mean,
-            faster=faster,
-            gained=_GAINED @ track.measured[:, ANGULAR],
-            knots=knots.ravel(),
-            paper=self._paper(window, track.prior),
+        turn = track.steps % len(_DITHERS)
+        vectors = (
+            *(_DITHERS[turn], _SPIRALS[turn], mean, last.twist if last else mean, faster),
+            *(
+                _GAINED @ track.measured[:, ANGULAR],
+                knots.ravel(),
+                self._paper(window, track.prior),
+            ),
         )
+        task = Task._make([*np.array(numbers, f32), *vectors])
         prior = track.expected.prior(
-            present, parallax_px * nearness, PINNED if step.pinned else 1.0
+            present, parallax_px * nearness, PINNED if step.pinned or track.collapsed else 1.0
         )
         scene, report = self.backend.run(window, task, prior, poses[:-1], track.scene)
-        belief = track.expected.updated(present, prior, report, span_s, step.detail)
+        belief = track.expected.updated(present, prior, report, step.detail * span_s / 2)
 
         rescale, travel = 1.0, mean[LINEAR] + report.change[LINEAR]
         if (error := track.errors[1]) and not track.still:
@@ -165,11 +166,20 @@ class Tracker:
             rescale *= excess ** (1.0 if cold else SCALE_GAIN)
             belief.mean[LINEAR] += travel * (1 / rescale - 1)
         elif not track.still:
-            found = float(report.scene[INVERSE_DEPTH].mean())
-            rescale = nearness / max(found, 0.2 * nearness) if cold else _gauge(report) * (self._config.typical_depth_m * nearness) ** -UNIT_PULL
+            if cold:
+                rescale = nearness / max(float(report.scene[INVERSE_DEPTH].mean()), 0.2 * nearness)
+            else:
+                rescale = _gauge(report) * (self._config.typical_depth_m * nearness) ** -UNIT_PULL
             belief = belief.rescaled(1 / rescale)
-        changes = {"scene": scene, "rescale": rescale, "report": report, "belief": belief}
-        return replace(track, steps=track.steps + 1, **changes)
+        return replace(
+            track,
+            steps=track.steps + 1,
+            scene=scene,
+            rescale=rescale,
+            report=report,
+            belief=belief,
+            rough=not step.detail,
+        )
 
     def _paper(self, window: Window, prior: str) -> Float32[np.ndarray, " 8"]:
         terms, config = np.zeros(8, np.float32), self._config
@@ -183,14 +193,12 @@ class Tracker:
         return terms
 
 
-def _steadied(velocity: np.ndarray | None, source: str) -> np.ndarray | None:
+def _steadied(velocity: Any, source: str) -> Float32[np.ndarray, "poses 3"]:
     """The wiggles of a velocity that was taken from poses are noise: only its trend is kept."""
     return _TREND.T @ (_TREND @ velocity) if source == "pose" else velocity
 
 
-def _errors(
-    window: Window, prior: str, still: bool, calibrated: bool
-) -> tuple[Error | None, Error | None]:
+def _errors(window: Window, prior: str, still: bool, calibrated: bool) -> Errors:
     if still:
         return twist.EXACT, twist.EXACT
     angular = twist.ANGULAR_ERRORS.get(window.angular_source, twist.OTHER_ANGULAR)

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from jaxtyping import Float
 
@@ -32,25 +34,39 @@ class Error(NamedTuple):
     """Of its scale, which turns each change of the velocity into a change of the error."""
 
 
+Errors = tuple[Error | None, Error | None]
+"""Of the angular and the linear source; None where there is none."""
+
 GYRO = Error(0.04, 300.0, 0.05, 0.015)
 GUESSED_LENS = Error(0.15, 3.0, 2.0, 0.4)
 """Of any angular velocity, as it shows through a focal length that is only a guess."""
 ANGULAR_ERRORS = {"imu": GYRO, "pose": Error(0.02, 0.05, 0.5), "lidar": Error(0.02, 0.1, 0.1)}
-OTHER_ANGULAR = Error(0.04, 1.0, 0.5)
 LINEAR_ERRORS = {"pose": Error(0.02, 0.05, 0.3), "lidar": Error(0.1, 0.2, 0.5)}
-OTHER_LINEAR = Error(0.05, 0.3, 0.5)
+OTHER_ANGULAR, OTHER_LINEAR = Error(0.04, 1.0, 0.5), Error(0.05, 0.3, 0.5)
+"""Of an autopilot's odometry."""
 EXACT = Error(1e-5, 1e-3, 1e-5)
 LAG_S = 0.0033
+"""By about this much a gyro's stamps are late."""
+
 UNKNOWN = 2.0
 """Size of a twist that nobody measured, in rad/s. Translation counts by the parallax it makes."""
-AGILITY = (0.3, 0.1)
-JERK = (10.0, 2.0)
+AGILITY, JERK = (0.3, 0.1), (10.0, 2.0)
 """Random walks of such a twist and of its rate, per root second: angular and linear."""
 RATE_LASTS_S = 0.3
-INDEPENDENT = 0.08
-"""Share of the evidence's information that is real: patches overlap, and so do spans."""
-BEND_INDEPENDENT = 0.3
+"""A hand or a drone does not accelerate one way for longer."""
+INDEPENDENT, BEND_INDEPENDENT = 0.08, 0.3
+"""Share of the evidence's information that is real. Patches overlap, so do spans, and the twist
+itself also rests on the smoothness of depth."""
 SHIFT = 1000.0
+"""Weight, in 1/px², against a shift of all inverse depths while there is little parallax."""
+
+_NOW, _RATE = np.arange(6), np.arange(7, 13)
+_AFTER_PLACES = (
+    np.array([0, 0, 0, 1, 1, 1, 1])[:, None],
+    np.array([_NOW, _NOW, _RATE, _NOW, _NOW, _RATE, _RATE]),
+    np.array([_NOW, _RATE, _RATE, _NOW, _RATE, _NOW, _RATE]),
+)
+"""Where a prediction's numbers go: three in its transition, and four in its noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +77,11 @@ class Belief:
     covariance: Float[np.ndarray, "13 13"]
 
     @staticmethod
-    def first(errors: tuple[Error | None, Error | None], nearness: float) -> Belief:
-        """`errors` is None for a part that is not measured. `nearness` is typical inverse depth."""
+    def first(errors: Errors, nearness: float) -> Belief:
+        """`nearness` is the mean inverse depth."""
         sizes, rates = zip(
             *(
-                (error.size, error.rate) if error else (UNKNOWN / unit, jerk * 0.3 / unit)
+                (error.size, error.rate) if error else (UNKNOWN / unit, jerk * RATE_LASTS_S / unit)
                 for error, unit, jerk in zip(errors, (1, nearness), JERK, strict=True)
             ),
             strict=True,
@@ -73,66 +89,54 @@ class Belief:
         deviations = np.r_[np.repeat(sizes, 3), LAG_S, np.repeat(rates, 3)]
         return Belief(np.zeros(13), np.diag(deviations**2))
 
-    def after(
-        self,
-        seconds: float,
-        errors: tuple[Error | None, Error | None],
-        nearness: float,
-        turned: float,
-    ) -> Belief:
+    def after(self, seconds: float, errors: Errors, nearness: float, turned: float) -> Belief:
         """The prediction for that much later, the gyro's rate having changed by `turned` rad/s."""
-        keep, noise, follows, time = [1.0] * 13, [0.0] * 13, np.zeros(13), abs(seconds)
-        for part, error in enumerate(errors):
+        time, rows = abs(seconds), []
+        for error, unit, agility, jerk in zip(errors, (1, nearness), AGILITY, JERK, strict=True):
             if error:
-                kept, rate_kept = math.exp(-time / error.lasts_s), 0.0
-                added, rate_added = error.size**2 * (1 - kept * kept), error.rate**2
-                added += (error.gain * turned) ** 2
-            else:
-                unit = nearness if part else 1.0
-                kept, rate_kept = 1.0, math.exp(-time / RATE_LASTS_S)
-                added, rate_added = ((size[part] / unit) ** 2 * time for size in (AGILITY, JERK))
-                follows[3 * part : 3 * part + 3] = seconds
-            for k in range(3 * part, 3 * part + 3):
-                keep[k], noise[k], keep[7 + k], noise[7 + k] = kept, added, rate_kept, rate_added
-        move = np.diag(keep) + np.diag(follows[:6], 7)
-        # The noise of a rate acts on the way too, not only at its end.
-        rates = np.array(noise[7:]) * follows[:6]
-        added = np.diag(noise) + np.diag(rates / 2, 7) + np.diag(rates / 2, -7)
-        added[range(6), range(6)] += rates * follows[:6] / 3
+                kept = math.exp(-time / error.lasts_s)
+                noise = error.size**2 * (1 - kept * kept) + (error.gain * turned) ** 2
+                rows += [(kept, 0.0, 0.0, noise, 0.0, error.rate**2)] * 3
+            else:  # The noise of a rate acts on the way too, not only at its end.
+                rate = (jerk / unit) ** 2 * time
+                noise = (agility / unit) ** 2 * time + rate * time**2 / 3
+                kept = math.exp(-time / RATE_LASTS_S)
+                rows += [(1.0, seconds, kept, noise, rate * seconds / 2, rate)] * 3
+        both, columns = np.zeros((2, 13, 13)), np.array(rows).T
+        both[_AFTER_PLACES] = columns[[0, 1, 2, 3, 4, 4, 5]]
+        move, added = both
+        move[LAG, LAG] = 1
         return Belief(move @ self.mean, move @ self.covariance @ move.T + added)
 
     def prior(self, present: Float[np.ndarray, " 13"], parallax_px: float, share: float) -> Prior:
-        """For a step from `present`. A gyro's bias mimics a shift of all inverse depths, so however
-        sure each node is, their common level stays loose: the more, the larger the parallax."""
+        """For a step from `present`, in which the evidence has that `share` of its usual say.
+
+        A gyro's bias mimics a shift of all inverse depths, so however sure each node is, their
+        common level stays loose: the more, the larger the parallax.
+        """
         precision = np.zeros((GLOBALS, GLOBALS), np.float32)
-        precision[:7, :7] = np.linalg.inv(self.covariance[:7, :7]) / (INDEPENDENT * share)
+        precision[:7, :7] = invert(self.covariance[:7, :7]) / (INDEPENDENT * share)
         precision[7, 7] = SHIFT / (1 + parallax_px**2)
         return Prior(precision, (precision[:, :7] @ (self.mean - present)[:7]).astype(np.float32))
 
     def updated(
-        self,
-        present: Float[np.ndarray, " 13"],
-        prior: Prior,
-        report: Report,
-        span_s: float,
-        bends: bool,
+        self, present: Float[np.ndarray, " 13"], prior: Prior, report: Report, bend_s: float
     ) -> Belief:
-        """With the evidence of the step from `present` taken in."""
-        seen = report.information.astype(float)
-        information = np.zeros((13, 13))
-        shift = seen[:7, 7] / math.sqrt(abs(seen[7, 7]) + prior.precision[7, 7])
-        information[:7, :7] = INDEPENDENT * (seen[:7, :7] - shift[:, None] * shift)
-        # A rate r bends each path by r span² / 2, where a twist r moves it by r span.
-        per_rate = span_s / 2
-        gain = bends * BEND_INDEPENDENT * per_rate * BEND_VARIANCE / TIME_VARIANCE
-        information[RATES, RATES] = gain * per_rate * report.bend_information
-        known = np.linalg.inv(self.covariance)
-        whole = known + information
+        """With the evidence of the step from `present` taken in.
+
+        A rate r bends each path as far as a twist of r * `bend_s` moves it: that is half the span,
+        or 0 to leave the bends out.
+        """
+        seen, whole = report.information.astype(float), self._information.copy()
+        shift = seen[:7, 7] / math.sqrt(abs(seen[7, 7]) + float(prior.precision[7, 7]))
+        whole[:7, :7] += INDEPENDENT * (seen[:7, :7] - shift[:, None] * shift)
+        gain = BEND_INDEPENDENT * bend_s * BEND_VARIANCE / TIME_VARIANCE
+        whole[RATES, RATES] += gain * bend_s * report.bend_information
         mean = present.copy()
         mean[:7] += report.change[:7]
-        pull = gain * report.bend_pull + known[RATES] @ (self.mean - mean)
-        mean[RATES] += np.linalg.solve(whole[RATES, RATES], pull)
-        return Belief(mean, np.linalg.inv(whole))
+        pull = gain * report.bend_pull + self._information[RATES] @ (self.mean - mean)
+        mean[RATES] += invert(whole[RATES, RATES]) @ pull
+        return Belief(mean, invert(whole))
 
     def rescaled(self, factor: float) -> Belief:
         """With a translation that is all correction multiplied by `factor`."""
@@ -140,7 +144,16 @@ class Belief:
         gains[LINEAR] = gains[10:] = factor
         return Belief(self.mean * gains, self.covariance * gains * gains[:, None])
 
-    def without(self, errors: tuple[Error | None, Error | None]) -> Belief:
+    def without(self, errors: Errors) -> Belief:
         """With the parts that nobody measures set to rest, for lack of evidence."""
         kept = np.repeat([error is not None for error in errors], 3)
         return Belief(self.mean * np.r_[kept, True, kept], self.covariance)
+
+    @cached_property
+    def _information(self) -> Float[np.ndarray, "13 13"]:
+        return invert(self.covariance)
+
+
+def invert(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """Quicker than NumPy's for a small matrix, and zero, not an error, for a singular one."""
+    return cv2.invert(matrix.astype(float))[1]

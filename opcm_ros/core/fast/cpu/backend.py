@@ -17,6 +17,7 @@ from opcm_ros.core.fast.geometry import coarse
 from opcm_ros.core.fast.model.step import step
 from opcm_ros.core.fast.patch import SUM_UNITS, blots, matched_weights, measured_weights
 from opcm_ros.core.fast.state import SLICES, Poses, Prior, Report, Scene, Task
+from opcm_ros.core.fast.twist import invert
 from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import POSES, Window
 
@@ -50,7 +51,9 @@ class CpuBackend:
         self._rays = _on_huge_pages(canvas.event_rays.shape, f32)
         self._rays[:] = canvas.event_rays
         self._slices = _on_huge_pages((SLICES, canvas.height, canvas.width), np.int16)
-        self._measured, self._matched = (f(canvas.cell_px) for f in (measured_weights, matched_weights))
+        self._measured, self._matched = (
+            f(canvas.cell_px) for f in (measured_weights, matched_weights)
+        )
         self._apart = np.array([1, canvas.shape[1], math.prod(canvas.shape)], np.int64)
         # Room for each thread to work in.
         self._floats = np.zeros((self._most_threads, splatting.FLOATS), f32)
@@ -113,7 +116,7 @@ class CpuBackend:
     ) -> np.ndarray:
         work, blocks = np.zeros((6, len(pull)), f32), np.empty((2, *block.shape), f32)
         if block.size:
-            blocks[0], blocks[1] = block, np.linalg.inv(block)
+            blocks[0], blocks[1] = block, invert(block)
         linear.relax(own, links, self._apart, coupling, blocks, pull, iterations, work)
         return work[0]
 

@@ -54,7 +54,9 @@ def load(_: Any, array: Any, at: Any) -> tuple:
     kind = _VECTOR_OF[array.dtype]
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, _LAYOUT[kind]), align=2)
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], _LAYOUT[kind]), align=2
+        )
 
     return kind(array, types.intp), emit
 

@@ -19,8 +19,8 @@ from opcm_ros.core.pointwise import Value, at_least, for_each, formula, where
 
 MEMORY_S = 0.2
 """Half-life of what was learnt of depth. Old depth smears across occlusions."""
-SAME_PX = 1.5
-"""Nodes whose flows differ by less than this over a span are taken to lie on one surface."""
+SAME_PX, SAME_SHARE = 1.5, 0.15
+"""Flows within this over a span, plus this share of the parallax, are of one surface."""
 
 
 @for_each(7)
@@ -74,9 +74,6 @@ def _alike(task: Task, scene: Scene, one: Value, other: Value) -> Value:
     y = (scene[RESIDUAL_Y, one] - scene[RESIDUAL_Y, other]) * task.span_s
     same = SAME_PX + SAME_SHARE * scene[INVERSE_DEPTH, other] * task.per_depth
     return 1 / (1 + ((depth * depth + x * x + y * y) / (same * same)) ** 2)
-
-
-SAME_SHARE = 0.15
 
 
 @formula

@@ -43,15 +43,18 @@ ITERATIONS = 24
 STIFFNESS = 0.7
 """Force of a link that is stretched by more than `SMOOTH_PX`: total variation."""
 SMOOTH_PX = 0.1
-BREAKS_PX = 6.0
+BREAKS_PX = 4.0
 """Beyond this step a link lets go, so that a near surface does not drag a far one."""
 EVEN_PX = 0.3
 """Steps larger than this are jumps, and have little say in the local slope."""
 SLOPE = 0.95
+"""Share of the local slope that is free. At 1, a ramp would run on through a bare wall."""
 MISFIT = 3.0
 """Squared misfit across the parallax, in deviations, at which a node's say is halved."""
-NEAR, BUSY = 2.0, 30.0
+NEAR = 3.0
+"""Inverse depth over the median at which a node's say in the twist is halved."""
 DAMPING = 0.01
+"""Weight that holds depth where it was."""
 HELD = 0.5
 """How firmly its neighbours hold a node's depth, for the twist's variance."""
 
@@ -65,23 +68,23 @@ def fit_depth(
     course: Course,
     evidence: Evidence,
 ) -> tuple[Field, ...]:
-    """The change of inverse depth in pixels, and of the `GLOBALS`; how far those move each node
-    (2, nodes); and the information and bend terms of a `Report`."""
+    """The change of inverse depth in pixels; the factor by which the speed grows; the change of the
+    `GLOBALS`; how far that moves each node (2, nodes); and the information and bends of a `Report`.
+    """
     xp, nodes = library(scene), scene.shape[1]
     slopes = blur(grid, 0, _steps(nodes, grid, task, scene))
     links = _links(nodes, grid, task, scene, slopes)
     terms = _terms(nodes, grid, task, scene, course, evidence, links)
-    own, pull, firmness, moves, forces, coupling = (
-        terms[0], terms[1], terms[2], *(terms[3 + 16 * k : 19 + 16 * k] for k in (0, 1)), terms[35:43]
-    )  # fmt: skip
+    own, pull, firmness, tension = terms[:4]
+    moves, forces, coupling, wanted = terms[4:20], terms[20:36], terms[36:44], terms[44:]
     moves, forces = moves.reshape(GLOBALS, -1), forces.reshape(GLOBALS, -1)
-    block, pulls = moves @ forces.T, moves @ terms[43:47].reshape(2, -1).T
+    block, pulls = moves @ forces.T, moves @ wanted.reshape(2, -1).T
     # Smoothness is a cost on parallax. Were it on inverse depth, a greater speed would lower it.
     faster, roughness = task.faster[:, None], links[4].sum()
     found = loops.relax(
         own,
         links[:2],
-        coupling - faster * terms[47],
+        coupling - faster * tension,
         block + prior.precision + faster * (task.faster * roughness),
         xp.concatenate([pull, pulls[:, 0] + prior.pull - task.faster * roughness]),
         ITERATIONS,
@@ -111,7 +114,7 @@ def _steps(n: Value, grid: Grid, task: Task, scene: Scene) -> tuple:
 
 @for_each(5)
 def _links(n: Value, grid: Grid, task: Task, scene: Scene, slopes: Field) -> tuple:
-    """The weights of the links to the next column and row, and their tension."""
+    """The weights of the links to the next column and row, their tensions, and twice their cost."""
     across, right = _link(n, 0, grid, task, scene, slopes)
     down, below = _link(n, 1, grid, task, scene, slopes)
     return across, down, across * right, down * below, across * right**2 + down * below**2
@@ -137,12 +140,12 @@ def _terms(
     xx, xy, yy = found[XX, n], found[XY, n], found[YY, n]
     # The evidence was read with the residual in the path, and this fit is without it.
     pull_x, pull_y = found[PULL_X, n] + xx * x + xy * y, found[PULL_Y, n] + xy * x + yy * y
-    say = _say(xx + 1, xy, yy + 1, pull_x, pull_y, a, b, task.detail) * (scene[MOVER, n] <= 0)
+    say = _say(xx + 1, xy, yy + 1, pull_x, pull_y, a, b) * (scene[MOVER, n] <= 0)
     xx, xy, yy, pull_x, pull_y = say * xx, say * xy, say * yy, say * pull_x, say * pull_y
     learnt = xx * a * a + 2 * xy * a * b + yy * b * b
-    # What is much nearer than the rest, or much busier, could steer the twist until it looks
-    # still. So what it says across its parallax counts less; along it, that sets its own depth.
-    steers = 1 / ((1 + (scene[INVERSE_DEPTH, n] / (NEAR * task.usual_depth)) ** 4) * (1 + (xx + yy) / BUSY))
+    # What is much nearer than the rest could steer the twist until it looks still. So what it
+    # says across its parallax counts less; along it, that sets its own depth.
+    steers = 1 / (1 + (scene[INVERSE_DEPTH, n] / (NEAR * task.usual_depth)) ** 4)
     u, v, own = xx * a + xy * b, xy * a + yy * b, (1 - steers) / (learnt + 1e-3)
     nearer = own * (a * pull_x + b * pull_y)
     xx, xy, yy = steers * xx + own * u * u, steers * xy + own * u * v, steers * yy + own * v * v
@@ -173,20 +176,19 @@ def _terms(
         learnt + memory + DAMPING,
         a * pull_x + b * pull_y + tension - memory * strayed,
         1 / (learnt + memory + HELD),
+        tension,
         m0[0], m0[1], m1[0], m1[1], m2[0], m2[1], m3[0], m3[1],
         m4[0], m4[1], m5[0], m5[1], m6[0], m6[1], m7[0], m7[1],
         f0[0], f0[1], f1[0], f1[1], f2[0], f2[1], f3[0], f3[1],
         f4[0], f4[1], f5[0], f5[1], f6[0], f6[1], f7[0], f7[1],
         _dot(m7, f0), _dot(m7, f1), _dot(m7, f2), _dot(m7, f3),
         _dot(m7, f4), _dot(m7, f5), _dot(m7, f6), _dot(m7, f7),
-        pull_x, pull_y, say * steers * found[BEND_X, n], say * steers * found[BEND_Y, n], tension,
+        pull_x, pull_y, say * steers * found[BEND_X, n], say * steers * found[BEND_Y, n],
     )  # fmt: skip
 
 
 @formula
-def _say(
-    xx: Value, xy: Value, yy: Value, x: Value, y: Value, a: Value, b: Value, on: Value
-) -> Value:
+def _say(xx: Value, xy: Value, yy: Value, x: Value, y: Value, a: Value, b: Value) -> Value:
     """Less for a node whose events ask for a flow that no depth along (a, b) gives."""
     whole = (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
     by_depth = (a * x + b * y) ** 2 / (xx * a * a + 2 * xy * a * b + yy * b * b + 0.1)

@@ -29,12 +29,12 @@ NOISE_EDGES = 0.36
 DENOISED = 0.7
 """Share of the noise that is taken out of the curvature. The rest damps the step."""
 QUIET = 0.3
-"""Energy added to a patch's noise, so that a handful of events that line up by chance count less."""
-GAIN = 1.0
-OVERLAP = 3.0
+"""Energy added to a patch's noise, so that a few events that line up by chance count less."""
 DOUBT = 0.5
-STEP = 1.0
-POWER = 0.3
+"""A patch whose edges are this many times its noise's has a quarter of its say."""
+TYPICAL = 3.0
+"""Energy of the noise in a textured patch. An edge's events are more regular than noise is, so
+information is raised by the fourth root of the noise over this."""
 
 
 @for_each(9)
@@ -46,7 +46,10 @@ def weigh(n: Value, grid: Grid, task: Task, scene: Scene, sums: Field, course: C
     mm = sums[8, n] * SUM_UNITS[8] * unit
     xm, ym = sums[9, n] * SUM_UNITS[9] * unit, sums[10, n] * SUM_UNITS[10] * unit
     per_mm = 1 / (mm + 1e-3)
-    tm, bm = sums[11, n] * SUM_UNITS[11] * unit * per_mm, sums[12, n] * SUM_UNITS[12] * unit * per_mm
+    tm, bm = (
+        sums[11, n] * SUM_UNITS[11] * unit * per_mm,
+        sums[12, n] * SUM_UNITS[12] * unit * per_mm,
+    )
     edges, times, bends = SUM_UNITS[0] * unit, SUM_UNITS[3] * unit, SUM_UNITS[5] * unit
     xx, yy = sums[0, n] * edges - xm * xm * per_mm, sums[2, n] * edges - ym * ym * per_mm
     xy = sums[1, n] * edges - xm * ym * per_mm
@@ -55,17 +58,10 @@ def weigh(n: Value, grid: Grid, task: Task, scene: Scene, sums: Field, course: C
     mean = 0.5 * (xx + yy)
     weakest = mean - sqrt(0.25 * (xx - yy) ** 2 + xy * xy)
     false = DENOISED * at_most(NOISE_EDGES * noise, weakest)
-    gain = (
-        GAIN
-        * course[SEEN, n]
-        / ((noise + QUIET) * task.level**OVERLAP)
-        * (noise / 3 + 0.1) ** POWER
-    )
+    # At a coarser level a pixel is larger, and neighbouring patches hold the same events.
+    gain = course[SEEN, n] * sqrt(sqrt(noise / TYPICAL + 0.1)) / ((noise + QUIET) * task.level**3)
     gain = gain * (mean / (mean + DOUBT * NOISE_EDGES * noise + 1e-6)) ** 2
-    pull, bend = (
-        -STEP * gain * task.level / TIME_VARIANCE,
-        -STEP * gain * task.level / BEND_VARIANCE,
-    )
+    pull, bend = -gain * task.level / TIME_VARIANCE, -gain * task.level / BEND_VARIANCE
     a, b, c, d, e = _orientations(n, grid, task, scene)
     return (
         gain * (xx - false) + a,

@@ -39,19 +39,29 @@ if TYPE_CHECKING:
 
 ITERATIONS = 12
 """Of conjugate gradients."""
-LEAST_PX_S, LEAST_SHARE = 6.0, 0.05
-"""A mover's residual exceeds this speed plus this share of the flow of what stands still."""
-LEAST_PX = 0.5
-STIFFNESS, SMOOTH_PX, BREAKS_PX = 1.5, 0.15, 1.5
+STIFFNESS, SMOOTH_PX = 1.5, 0.15
 """Of the links between residuals, as in `depth`."""
-STILL = 1.2
-"""Weight that holds the residual at zero where no mover is known."""
+BREAKS_PX, MOVERS_BREAK_PX = 1.5, 10.0
+"""The step in the residual, or in the parallax, at which a link lets go. Within a mover it holds
+on, since there an edge may have slipped along itself."""
+STILL, LETS_GO_PX = 1.2, 0.4
+"""Weight that holds the residual at zero where no mover is known, and from where it gives way."""
 DAMPING = 0.2
-SUPPORTED = 0.5
-"""Information from which a node's events count as showing a mover."""
-MOST_S, FADES, SILENT_FADES = 0.3, 0.5, 2.0
-"""The most evidence that a mover gathers. It loses this many seconds of it a second while a still
-surface would explain it too, and that many while it makes no events."""
+"""Weight that holds it where it was."""
+LEAST_PX_S, LEAST_PX, LEAST_SHARE = 4.5, 0.37, 0.037
+"""A mover's residual exceeds this speed and this many pixels over the span, plus this share of the
+flow of what stands still."""
+ROUND = 0.1
+"""Share of a node's information that is credited to every direction in judging that."""
+SUPPORTED = 0.3
+"""Information, in 1/px², from which a node's events count as showing a mover."""
+MOST_S, STEP_S = 0.3, 0.01
+"""The most evidence that a mover gathers, and what a further step on the same window adds."""
+FADES, SILENT_FADES = 0.5, 1.0
+"""It loses this many seconds of it a second while a still surface would explain it too; and while
+it makes no events, that many for each still neighbour."""
+LEARNS = 0.7
+"""Share of a window's information on depth that is remembered. The rest was borrowed events'."""
 
 
 def fit_movers(
@@ -68,7 +78,7 @@ def fit_movers(
 ) -> Field:
     """The new `Scene`, then two rows of how far each node has moved, in pixels over the span.
 
-    `nearer`, `shift` and `moved` are the changes that `fit_depth` found.
+    The last four are the changes that `fit_depth` found.
     """
     xp, nodes = library(scene), scene.shape[1]
     rigid = _apply(nodes, task, scene, course, nearer, shift, grown, moved)
@@ -98,7 +108,7 @@ def _apply(
     moved: Field,
 ) -> tuple:
     """The new inverse depth and its memory, how far the fit moves the node, and the residual to
-    start from: a mover's keeps its flow as it was, and any other is zero. All but the first two
+    start from: a mover's keeps its flow as it was. All but the first two
     are in pixels over the span."""
     old, mover = scene[INVERSE_DEPTH, n], scene[MOVER, n] > 0
     depth = within(old + (nearer[n] + shift) / task.per_depth, 0.0, task.most_depth)
@@ -134,8 +144,10 @@ def _link(n: Value, other: Value, scene: Scene, course: Course, rigid: Field) ->
         * STIFFNESS
         / (size * (1 + (size / where(both, MOVERS_BREAK_PX, BREAKS_PX)) ** 2))
     )
-    cliff = (rigid[0, other] - rigid[0, n]) ** 2 * (course[ALONG_X, n] ** 2 + course[ALONG_Y, n] ** 2)
-    weight = weight / (1 + ~both * cliff / CLIFF_PX**2)
+    cliff = (rigid[0, other] - rigid[0, n]) ** 2 * (
+        course[ALONG_X, n] ** 2 + course[ALONG_Y, n] ** 2
+    )
+    weight = weight / (1 + ~both * cliff / BREAKS_PX**2)
     return weight, weight * x, weight * y
 
 
@@ -151,8 +163,14 @@ def _terms(
     has_left, has_above = left != n, above != n
     pull_x = links[1, n] + links[4, n] - has_left * links[1, left] - has_above * links[4, above]
     pull_y = links[2, n] + links[5, n] - has_left * links[2, left] - has_above * links[5, above]
-    held = (scene[MOVER, n] <= 0) * STILL / (1 + (rigid[4, n] ** 2 + rigid[5, n] ** 2) / LETS_GO_PX**2)
-    anchor, pull_x, pull_y = held + DAMPING, pull_x - held * rigid[4, n], pull_y - held * rigid[5, n]
+    held = (
+        (scene[MOVER, n] <= 0) * STILL / (1 + (rigid[4, n] ** 2 + rigid[5, n] ** 2) / LETS_GO_PX**2)
+    )
+    anchor, pull_x, pull_y = (
+        held + DAMPING,
+        pull_x - held * rigid[4, n],
+        pull_y - held * rigid[5, n],
+    )
     return (
         xx + xy + anchor,
         yy + xy + anchor,
@@ -173,6 +191,7 @@ def _judge(
     rigid: Field,
     change: Field,
 ) -> tuple:
+    """The `Scene`, and how far the step has moved the node."""
     depth, a, b = rigid[0, n], course[ALONG_X, n], course[ALONG_Y, n]
     x, y = rigid[4, n] + change[0, n], rigid[5, n] + change[1, n]
     xx, xy, yy = found[XX, n], found[XY, n], found[YY, n]
@@ -187,20 +206,20 @@ def _judge(
     u, v = x - (still - depth) * a, y - (still - depth) * b
     aside = ((xx + soft) * u * u + 2 * xy * u * v + (yy + soft) * v * v) / (xx + yy + soft)
     supported = within((xx + yy) / SUPPORTED - 0.5, 0.0, 1.0)
-    shown = where(aside > ASIDE * least * least, 1.0, -FADES)
+    shown = where(aside > least * least, 1.0, -FADES)
     exposed = 0.0
     for k in range(4):
-        exposed = exposed + 0.5 * (scene[MOVER, grid.near[k, n]] <= 0)
+        exposed = exposed + (scene[MOVER, grid.near[k, n]] <= 0)
     rate = supported * shown - (1 - supported) * SILENT_FADES * exposed
     was = scene[MOVER, n]
     seconds = where(task.fresh, abs(task.elapsed_s), STEP_S)
-    mover = within(was + rate * seconds, 0.0, MOST_S) * (x * x + y * y > KEEPS * least * least)
+    mover = within(was + rate * seconds, 0.0, MOST_S) * (x * x + y * y > least * least)
     mover = where(task.detail, mover, was)
 
     # A mover that has turned out to be still hands its residual to its depth.
     settled = (was > 0) & (mover <= 0)
     handed = settled * supported * (still - depth)
-    kept = where(mover > 0, 1.0, SOFT * (was <= 0) * task.detail)
+    kept = where(mover > 0, 1.0, (was <= 0) * task.detail)
     x, y = kept * x, kept * y
     learnt = (mover <= 0) * (xx * a * a + 2 * xy * a * b + yy * b * b)
     return (
@@ -214,11 +233,3 @@ def _judge(
         rigid[2, n] + x - scene[RESIDUAL_X, n] * task.span_s + handed * a,
         rigid[3, n] + y - scene[RESIDUAL_Y, n] * task.span_s + handed * b,
     )
-
-
-LETS_GO_PX = 0.4
-CLIFF_PX = 1.5
-STEP_S = 0.01
-SOFT = 1.0
-MOVERS_BREAK_PX = 10.0
-ROUND, ASIDE, KEEPS, LEARNS = 0.1, 0.5, 0.6, 0.7

@@ -28,8 +28,8 @@ ALONG_X, ALONG_Y = 6, 7
 SEEN = 8
 """1 where the sensor saw the point throughout the span, falling to 0 where it did not."""
 
-EDGE_PX, EDGE_RAMP_PX = 0.0, 4.0
-"""A patch counts from this far inside the sensor's view, and fully from that much further."""
+EDGE_PX = 4.0
+"""A patch counts fully from this far inside the sensor's view."""
 
 
 @for_each(9)
@@ -59,7 +59,7 @@ def trace(n: Value, grid: Grid, task: Task, scene: Scene, backdrop: Field) -> tu
         bend_y,
         way[0] * task.span_s,
         way[1] * task.span_s,
-        within((at_most(first, last) / task.level - EDGE_PX) / EDGE_RAMP_PX, 0.0, 1.0),
+        within(at_most(first, last) / (task.level * EDGE_PX), 0.0, 1.0),
     )
 
 
@@ -67,8 +67,13 @@ def trace(n: Value, grid: Grid, task: Task, scene: Scene, backdrop: Field) -> tu
 def apart(n: Value, other: Value, task: Task, scene: Scene, course: Course) -> tuple[Value, Value]:
     """How much further over the span node n would go, in pixels, were it like the other."""
     nearer = scene[INVERSE_DEPTH, other] - scene[INVERSE_DEPTH, n]
-    x, y = scene[RESIDUAL_X, other] - scene[RESIDUAL_X, n], scene[RESIDUAL_Y, other] - scene[RESIDUAL_Y, n]
-    return nearer * course[ALONG_X, n] + x * task.span_s, nearer * course[ALONG_Y, n] + y * task.span_s
+    x, y = (
+        scene[RESIDUAL_X, other] - scene[RESIDUAL_X, n],
+        scene[RESIDUAL_Y, other] - scene[RESIDUAL_Y, n],
+    )
+    return nearer * course[ALONG_X, n] + x * task.span_s, nearer * course[
+        ALONG_Y, n
+    ] + y * task.span_s
 
 
 @formula

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from opcm_ros.core.fast.model.step import Loops
 
 DIFFERENT_PX, DIFFERENT_SHARE = 1.2, 0.1
-"""A flow within this of a node's own over the span, and this share of its parallax, is not tried."""
+"""A flow this near a node's own, over the span and as a share of its parallax, is not tried."""
 SWEPT_SHARE = 1 / 20
 """Of the nodes, that get the sweep and the spiral in one step."""
 DEPTHS = 12
@@ -43,8 +43,8 @@ SHARP = 0.7
 SCATTER = 3.5
 """Weight of the slices' own energy against that of their sum. At 1, noise would score zero; more
 keeps a try from winning by catching a strong edge in passing."""
-QUIET = 3.0
-"""Energy added to the slices' own, the unit of a gain, so that a handful of events decide nothing."""
+QUIET = 5.0
+"""Energy added to the slices' own, the unit of a gain, so that a few events decide nothing."""
 NEIGHBOUR_MARGIN, DEPTH_MARGIN, MOVER_MARGIN = 0.3, 1.6, 2.5
 """The gain that each kind of try needs. The more there are of a kind, the likelier is a fluke."""
 COMPANY = 0.3
@@ -117,7 +117,11 @@ def _best_neighbour(
     blur = at_least(SLICES * SHARP * events - energies[0, 0, n], 0.0) / (events + 2 * QUIET)
     # Now and then, a node that is merely second in line gets its turn.
     luck = 0.3 + (index(task.dither[0] * 1024, 1023) + n * 633) % 1024 / 1024
-    return takes * at_least(best, 0.0), where(takes, whose, n), (blur * (course[SEEN, n] > 0) + 1e-3) * luck
+    return (
+        takes * at_least(best, 0.0),
+        where(takes, whose, n),
+        (blur * (course[SEEN, n] > 0) + 1e-3) * luck,
+    )
 
 
 @for_each(7)
@@ -154,7 +158,14 @@ def _winners(
         gain = _gain(energies, k, column, own, n) * course[SEEN, n] - margin
         best, winner = at_least(gain, best), where(gain > best, k, winner)
     k = index(winner, _TRIES - 1)
-    return best, far[2, k, column], far[3, k, column], far[4, k, column], far[5, k, column], far[6, k, column]
+    return (
+        best,
+        far[2, k, column],
+        far[3, k, column],
+        far[4, k, column],
+        far[5, k, column],
+        far[6, k, column],
+    )
 
 
 @for_each(13)

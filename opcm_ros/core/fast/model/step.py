@@ -51,4 +51,4 @@ def step(loops: Loops, grid: Grid, task: Task, prior: Prior, poses: Poses, scene
         loops, grid, task, scene, course, evidence, nearer, change[-1] / grown, grown, moved
     )
     loops.lap("fit movers")
-    return Report(found[:7], evidence, found[7:], change, *learnt, outlines)
+    return Report._make([found[:7], evidence, found[7:], change, *learnt, outlines])

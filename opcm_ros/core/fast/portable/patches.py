@@ -14,7 +14,9 @@ from opcm_ros.core.fast.state import SLICE_BENDS, SLICE_TIMES, SLICES
 Slices = Int[Array, "slices height width"]
 
 
-def measure(slices: Slices, paths: Float[Array, "6 n"], weights: np.ndarray) -> Float[Array, "13 n"]:
+def measure(
+    slices: Slices, paths: Float[Array, "6 n"], weights: np.ndarray
+) -> Float[Array, "13 n"]:
     """The sums of each patch, read bilinearly."""
     at = paths[:2, :, None] + paths[2:4, :, None] * SLICE_TIMES + paths[4:, :, None] * SLICE_BENDS
     at -= (SIDE - 1) / 2
@@ -30,7 +32,10 @@ def measure(slices: Slices, paths: Float[Array, "6 n"], weights: np.ndarray) -> 
     b = _scaled(later + early, BENDS[half:, None, None]).sum(axis=1)
     x, y = m[:, 1:-1, 2:] - m[:, 1:-1, :-2], m[:, 2:, 1:-1] - m[:, :-2, 1:-1]
     m, t, b = (image[:, 1:-1, 1:-1] for image in (m, t, b))
-    firsts, seconds = (x, x, y, x, y, x, y, t, m, x, y, m, m), (x, y, y, t, t, b, b, t, m, m, m, t, b)
+    firsts, seconds = (
+        (x, x, y, x, y, x, y, t, m, x, y, m, m),
+        (x, y, y, t, t, b, b, t, m, m, m, t, b),
+    )
     sums = [
         (_scaled(one, weights[1:-1, 1:-1]) * other.astype(jnp.float32)).sum(axis=(1, 2))
         for one, other in zip(firsts, seconds, strict=True)
@@ -43,7 +48,9 @@ def match(
 ) -> Float[Array, "2 tries n"]:
     """The energy of the slices' sum, and the sum of their energies, on straight paths."""
     flat, rows = paths.reshape(4, -1, 1), len(weights)
-    at = flat[:2] - np.array([SIDE / 2 - 1, rows - 1.5], "f")[:, None, None] + flat[2:] * SLICE_TIMES
+    at = (
+        flat[:2] - np.array([SIDE / 2 - 1, rows - 1.5], "f")[:, None, None] + flat[2:] * SLICE_TIMES
+    )
     patches = _cut(slices, _corners(slices, at, SIDE), 2 * rows - 1, SIDE)[:, :, ::2]
     patches = patches.astype(jnp.float32)
     both = jnp.stack([patches.sum(axis=1) ** 2, (patches**2).sum(axis=1)])

@@ -36,7 +36,10 @@ def splat(
     words = words.astype(jnp.int32)
     pixel, when, polarity = words & 0x3FFFFF, words >> 22 & 0x7F, words >> 29 & 1
     shift, (across, down) = canvas.backdrop_shift, canvas.backdrop_size
-    col, row = ((pixel % width >> shift) + 0.5) * (cols / across), ((pixel // width >> shift) + 0.5) * (rows / down)
+    col, row = (
+        ((pixel % width >> shift) + 0.5) * (cols / across),
+        ((pixel // width >> shift) + 0.5) * (rows / down),
+    )
     depth = sample(backdrop, rows, cols, col - 0.5, row - 0.5)
     (x, y), p, image = rays[:, pixel], poses[when].T, when // (POSES // SLICES)
     z = jnp.maximum(p[6] * x + p[7] * y + p[8], NEAREST_Z)
@@ -51,4 +54,6 @@ def splat(
     added *= (inside & (words < _ABSENT))[:, None, None]
     corners = jnp.stack([image, v // PLACES - 1, u // PLACES - 1], axis=1)
     empty = jnp.zeros((SLICES, canvas.height, canvas.width), jnp.int32)
-    return lax.scatter_add(empty, corners, added, lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1, 2)))
+    return lax.scatter_add(
+        empty, corners, added, lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1, 2))
+    )
