@@ -161,6 +161,8 @@ class ScaleTracker:
         variance *= misfit
         if motion.still:
             return Scale(metres, np.zeros(3), variance + linear**2)
+        # Over flat ground a gyro's bias passes for travel, and no averaging takes that out.
+        variance = np.maximum(variance, metres**2 * motion.travel_covariance.diagonal())
         if disputed:
             variance += (metres * motion.travel - linear) ** 2
         return Scale(metres, linear, variance)
