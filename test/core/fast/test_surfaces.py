@@ -44,7 +44,8 @@ def near_and_wrong(result, scene):
 
 
 @pytest.mark.parametrize("prior", ["rigid", "gyro", "none"])
-@pytest.mark.parametrize(("seed", "boxes"), [(0, WALL), (1, WALL), (0, POLE), (1, POLE)])
+@pytest.mark.parametrize("boxes", [WALL, POLE], ids=["wall", "pole"])
+@pytest.mark.parametrize("seed", [0, 1])
 def test_a_new_or_thin_surface_is_found_in_three_windows(seed, boxes, prior, staged, solve):
     scene = staged(seed, boxes=boxes, **SLIDING)
     windows = [(result, *near_and_wrong(result, scene)) for result in solve(scene, prior)]
