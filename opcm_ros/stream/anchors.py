@@ -19,6 +19,7 @@ from opcm_ros.core.fast.state import INVERSE_DEPTH, LEARNT, MOVER, WEIGHT
 from opcm_ros.core.motion import Motion
 from opcm_ros.core.result import FlowResult
 from opcm_ros.stream.frames import Vector
+from opcm_ros.stream.ground import RECOVERS_NS
 from opcm_ros.stream.inertial import turn_back
 
 _BORN, _MOST = 4, 400
@@ -74,7 +75,7 @@ class Anchors:
         self.slip = 0.0
         """The variance that the last window may have added to that unit's logarithm."""
         self._last: tuple[int, Motion] | None = None
-        self._epoch = 0
+        self._epoch, self._blind_ns = 0, 0
         self._forget()
 
     def steady(self, start_ns: int, motion: Motion, nodes: Nodes) -> Motion:
@@ -87,6 +88,10 @@ class Anchors:
             self._forget()
         elif dt_s > 0 and not math.isnan(motion.travel[0]):
             self._follow(dt_s, last[1], nodes)
+        if last is None or math.isnan(motion.travel[0]):
+            self._blind_ns = start_ns
+        if not motion.metric and 0 <= start_ns - self._blind_ns < RECOVERS_NS:
+            return Motion(motion.angular, motion.angular_variance, epoch=self._epoch)
         if motion.metric or motion.still:
             return replace(motion, epoch=self._epoch)
         travel = motion.travel / self.stretch

@@ -25,6 +25,8 @@ _LEAST_SHARE = 0.25
 """Of those rays, which must be in view and free of movers."""
 _USELESS_RAD_S, _USELESS_SHARE = 0.2, 0.3
 """Quality is 0 where the error bound reaches this rate plus this share of the flow."""
+RECOVERS_NS = 70_000_000
+"""After windows that showed nothing, the solver takes this long to find the motion again."""
 _GOOD_GYRO_RAD_S = 0.05
 """An angular velocity that is known less well is left to the autopilot's own gyro."""
 
@@ -69,20 +71,29 @@ class GroundSensor:
         pixels = np.rint(np.column_stack(self._view.project(*turn_rays(_PATCH, self._to_body.T).T)))
         inside = ((pixels >= 0) & (pixels < (camera.width, camera.height))).all(axis=1)
         self._pixels = pixels[inside].astype(int)
+        self._blind_ns: int | None = None
 
     def measure(self, result: FlowResult) -> GroundFlow:
-        """The result must be of the rigid prior, which tells movers apart."""
+        """Takes results in turn. They must be of the rigid prior, which tells movers apart."""
         duration_s = (result.t_end_ns - result.t_start_ns) * 1e-9
         turn = self._to_body @ result.angular * duration_s
         if not result.twist_variance[3:].max() < _GOOD_GYRO_RAD_S**2:
             turn = np.full(3, np.nan)
         unknown = GroundFlow(np.zeros(2), turn, duration_s, 0)
+        if (
+            self._blind_ns is None
+            or result.t_end_ns < self._blind_ns
+            or not shows_structure(result)
+        ):
+            self._blind_ns = result.t_end_ns
+        if result.t_end_ns - self._blind_ns < RECOVERS_NS:
+            return unknown
         moving, bound = result.moving, result.error_bound
         if moving is None or bound is None or not self.camera.calibrated:
             return unknown
         pixels = self._pixels[~moving[self._pixels[:, 1], self._pixels[:, 0]]]
         share = len(pixels) / max(len(self._pixels), 1)
-        if share < _LEAST_SHARE or not shows_structure(result):
+        if share < _LEAST_SHARE:
             return unknown
 
         columns, rows = pixels.T
