@@ -75,7 +75,7 @@ class Audit:
         if self._linear is not None and np.linalg.norm(self._linear) < _SLOWEST_M_S:
             self._linear = None
         way = free.twist[LINEAR] / (np.linalg.norm(free.twist[LINEAR]) + 1e-9)
-        self._loose = 0.0 if calibrated else 1.5 * GUESSED_LENS.gain
+        self._loose = 0.0 if calibrated else 3 * GUESSED_LENS.gain
         self._ways = np.vstack([way, _DIRECTIONS])
         self.decisive = False
         """Whether there is motion enough, seen or measured, for a wrong velocity to show."""

@@ -14,9 +14,21 @@ from opcm_ros.core.fast.track import PRIORS, Track
 from opcm_ros.core.fast.twist import ANGULAR, GYRO, LINEAR, RATES
 from opcm_ros.core.motion import Motion
 
-SHARES = np.array([0.3, 0.3, 0.5, 1.0, 0.02, 0.5, 0.1], np.float32)
-"""Of each of the `causes` in the bound. They add as squares. Fitted on simulated flights of
-several seeds so that nine errors in ten are within it, and checked on real recordings."""
+# What each cause of error adds to the bound; they add as squares. These were fitted to simulated
+# flights of several seeds and to real recordings, so that about nine errors in ten are within it.
+FILLED_IN_PX = 0.61
+"""Over the span and the root of the information far and wide, which is little where flow is filled
+in. At a standstill a fifth of this is left, since there silence is evidence."""
+FAINT = 0.143
+"""Share of the speed, over the root of the information nearby."""
+JUMP = 0.49
+"""Share of a jump in the flow nearby: either surface could be the one."""
+CONVERGING = 1.4
+"""Times the last step."""
+SPEED = 0.016
+"""Share of the speed: lenses and gyros are calibrated no better."""
+SHAKE = 0.018
+"""Share of the speed that the unmeasured acceleration adds in a span."""
 UNSEEN_PX_S = 100.0
 """Added where the events show nothing at all: a bare wall could be moving at any speed."""
 HALF_CONFIDENT_PX = 0.5
@@ -26,49 +38,39 @@ DEPTH_KNOWN = 6.0
 TWIST_DOUBT = 2.0
 """The filter takes the depth's smoothness for granted, so its deviations are this much too small."""
 TWIST_SHARE = 0.02
-"""Of a velocity, added to its deviation: lenses and gyros are calibrated no better."""
+"""Of a velocity, added to its deviation, as `SPEED` is to the bound."""
 STILL_M_S, STILL_RAD_S = 0.02, 0.003
 """Deviations of a standstill: a slower creep makes too few events to be seen."""
 
 _AROUND = np.ones((5, 5), np.uint8)
 
 
-def causes(
-    canvas: Canvas, track: Track, flow: Float32[np.ndarray, "rows cols 2"]
-) -> Float32[np.ndarray, "7 rows cols"]:
-    """What makes flow wrong, each in px/s at the points of the lattice where `flow` is given."""
-    report, per_span = track.report, np.float32(canvas.zoom / track.window.span_s)
-
-    def pooled(nodes: np.ndarray, sigma: float) -> np.ndarray:
-        near = cv2.GaussianBlur(nodes.astype(np.float32).reshape(canvas.shape), (0, 0), sigma)
-        return cv2.resize(near, flow.shape[1::-1])
-
-    support = report.evidence[XX] + report.evidence[YY]
-    uneven = flow - cv2.GaussianBlur(flow, (0, 0), 3, borderType=cv2.BORDER_REPLICATE)
-    spread = cv2.dilate(uneven, _AROUND) - cv2.erode(uneven, _AROUND)
-    return np.stack(
-        [
-            per_span / np.sqrt(pooled(support, 1) + 1),  # Few events here,
-            per_span / np.sqrt(pooled(support, 4) + 0.1),  # or far and wide: it is filled in.
-            np.hypot(*spread.transpose(2, 0, 1)),  # Two surfaces could each be the one.
-            per_span * pooled(np.hypot(*report.moved), 1),  # The solver is still converging.
-            np.hypot(*flow.transpose(2, 0, 1)),
-            per_span * pooled(report.scene[MOVER] > 0, 1),
-            np.full(flow.shape[:2], per_span / max(track.sharpness - 1, 0.5) ** 0.5, np.float32),
-        ]
-    )
-
-
 def error_bound(
     canvas: Canvas, track: Track, flow: Float32[np.ndarray, "rows cols 2"]
 ) -> Float32[np.ndarray, "rows cols"]:
-    """In px/s, on the lattice."""
-    parts = causes(canvas, track, flow) * SHARES[:, None, None]
-    if track.still and track.informed:  # The silence that showed the standstill is no lack.
-        parts[:2] *= np.float32(0.2)
-    return np.sqrt((parts * parts).sum(axis=0)) + np.float32(
-        UNSEEN_PX_S * (track.rough or not track.informed)
+    """In px/s, at the points of the lattice where `flow` is given."""
+    report, span_s = track.report, track.window.span_s
+
+    def pooled(nodes: np.ndarray, sigma: float) -> np.ndarray:
+        near = cv2.GaussianBlur(nodes.reshape(canvas.shape), (0, 0), sigma)
+        return cv2.resize(near, flow.shape[1::-1])
+
+    support = np.maximum(report.evidence[XX] + report.evidence[YY], np.float32(0))
+    uneven = flow - cv2.GaussianBlur(flow, (0, 0), 3, borderType=cv2.BORDER_REPLICATE)
+    spread = cv2.dilate(uneven, _AROUND) - cv2.erode(uneven, _AROUND)
+    per_span, silence = canvas.zoom / span_s, 0.2 if track.still and track.informed else 1.0
+    squares = (
+        (FILLED_IN_PX * per_span * silence) ** 2 / (pooled(support, 4) + 0.1)
+        + (FAINT**2 / (pooled(support, 2) + 0.2) + SPEED**2) * _squared(flow)
+        + JUMP**2 * _squared(spread)
+        + (CONVERGING * per_span * pooled(np.hypot(*report.moved), 1)) ** 2
+        + (SHAKE * track.shake * span_s * float(canvas.grid.lens[0]) * canvas.zoom) ** 2
     )
+    return np.sqrt(squares) + np.float32(UNSEEN_PX_S * (track.rough or not track.informed))
+
+
+def _squared(vectors: Float32[np.ndarray, "rows cols 2"]) -> Float32[np.ndarray, "rows cols"]:
+    return vectors[..., 0] ** 2 + vectors[..., 1] ** 2
 
 
 def confidence(bound_px: Float32[np.ndarray, "*any"]) -> Float32[np.ndarray, "*any"]:

@@ -22,6 +22,9 @@ CREEP_M_S = 0.08
 """Odometry at rest may read this much."""
 BUSY_WITH_GYRO, BUSY_WITHOUT = 0.45, 0.2
 """Share of the view within `_AROUND` of motion, up to which that is taken for movers'."""
+FIRED, FIRED_EVENTS = 0.25, 8
+"""Share of the view beside nodes with this many events over the noise, from which the camera moves.
+While it is held still, a moving camera's events do not line up, so their number has to tell."""
 _AROUND = np.ones((7, 7), np.uint8)
 
 
@@ -30,10 +33,22 @@ def seems_still(canvas: Canvas, track: Track) -> bool:
     window = track.window
     if (has_angular and not _rests(window)) or (has_linear and _travels(window)):
         return False
+    if _fired_share(canvas, window) > FIRED:
+        return False
     busy = cv2.dilate(track.shown.view(np.uint8).reshape(canvas.shape), _AROUND)
     return (
         int(np.count_nonzero(busy)) < (BUSY_WITH_GYRO if has_angular else BUSY_WITHOUT) * busy.size
     )
+
+
+def _fired_share(canvas: Canvas, window: Window) -> float:
+    (rows, cols), (height, width) = canvas.shape, canvas.event_rays.shape[:2]
+    stride = 1 + len(window.x) // 10_000
+    x, y = window.x[::stride].astype(int), window.y[::stride].astype(int)
+    counts = stride * np.bincount(y * rows // height * cols + x * cols // width, minlength=rows * cols)
+    noise = np.partition(counts, len(counts) // 4)[len(counts) // 4]
+    fired = (counts >= FIRED_EVENTS * stride + 4 * noise).view(np.uint8).reshape(rows, cols)
+    return float(cv2.dilate(fired, _AROUND[:3, :3]).mean())
 
 
 def _rests(window: Window) -> bool:

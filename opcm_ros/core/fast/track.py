@@ -28,7 +28,7 @@ SHARP_ENOUGH = 1.6
 SHOWN, SHOWN_EDGES = 3.0, 1.0
 """A node shows something if its `EDGES` exceed this many times its `NOISE`, plus this much."""
 FEWEST_SHOWN = 4
-"""Nodes that show something, in a view that is otherwise noise; in a sharp one, half do."""
+"""Nodes that show something, in a view that is otherwise noise."""
 SILENT = 0.25
 """Share of all nodes that count as still and silent when movers are weighed against the rest."""
 COLLAPSED = 0.15
@@ -112,8 +112,8 @@ class Track:
     @cached_property
     def informed(self) -> bool:
         """Whether the events show anything."""
-        shown = np.count_nonzero(self.shown) * (1 + (self.sharpness > SHARP_ENOUGH))
-        return bool(shown >= FEWEST_SHOWN or self.sharpness > SHOWN)
+        faint = self.sharpness > SHARP_ENOUGH and not self.still
+        return faint or int(np.count_nonzero(self.shown)) >= FEWEST_SHOWN
 
     @property
     def collapsed(self) -> bool:

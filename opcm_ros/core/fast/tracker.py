@@ -112,7 +112,7 @@ class Tracker:
         if track.informed:
             return track
         # What was fitted to noise is dropped.
-        track = replace(track, rescale=1.0, belief=track.expected.without(track.errors))
+        track = replace(track, rescale=1.0, belief=track.expected.without(track.errors, track.window.length_s))
         if cold:
             report = track.report._replace(scene=self._nothing.scene)
             return replace(track, scene=self._blank, report=report)

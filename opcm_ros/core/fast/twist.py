@@ -38,7 +38,7 @@ Errors = tuple[Error | None, Error | None]
 """Of the angular and the linear source; None where there is none."""
 
 GYRO = Error(0.04, 300.0, 0.05, 0.015)
-GUESSED_LENS = Error(0.15, 3.0, 2.0, 0.4)
+GUESSED_LENS = Error(0.08, 10.0, 0.3, 0.2)
 """Of any angular velocity, as it shows through a focal length that is only a guess."""
 ANGULAR_ERRORS = {"imu": GYRO, "pose": Error(0.02, 0.05, 0.5), "lidar": Error(0.02, 0.1, 0.1)}
 LINEAR_ERRORS = {"pose": Error(0.02, 0.05, 0.3), "lidar": Error(0.1, 0.2, 0.5)}
@@ -54,6 +54,8 @@ AGILITY, JERK = (0.3, 0.1), (10.0, 2.0)
 """Random walks of such a twist and of its rate, per root second: angular and linear."""
 RATE_LASTS_S = 0.3
 """A hand or a drone does not accelerate one way for longer."""
+COASTS_S = 0.1
+"""How long such a twist goes on when the events stop showing it."""
 INDEPENDENT, BEND_INDEPENDENT = 0.08, 0.3
 """Share of the evidence's information that is real. Patches overlap, so do spans, and the twist
 itself also rests on the smoothness of depth."""
@@ -144,10 +146,11 @@ class Belief:
         gains[LINEAR] = gains[10:] = factor
         return Belief(self.mean * gains, self.covariance * gains * gains[:, None])
 
-    def without(self, errors: Errors) -> Belief:
-        """With the parts that nobody measures set to rest, for lack of evidence."""
-        kept = np.repeat([error is not None for error in errors], 3)
-        return Belief(self.mean * np.r_[kept, True, kept], self.covariance)
+    def without(self, errors: Errors, seconds: float) -> Belief:
+        """With the parts that nobody measures coming to rest, after that long without evidence."""
+        measured = np.repeat([error is not None for error in errors], 3)
+        kept = np.maximum(measured, math.exp(-seconds / COASTS_S))
+        return Belief(self.mean * np.r_[kept, True, measured], self.covariance)
 
     @cached_property
     def _information(self) -> Float[np.ndarray, "13 13"]:

@@ -30,7 +30,7 @@ DENOISED = 0.7
 """Share of the noise that is taken out of the curvature. The rest damps the step."""
 QUIET = 0.3
 """Energy added to a patch's noise, so that a few events that line up by chance count less."""
-DOUBT = 0.5
+DOUBT = 0.25
 """A patch whose edges are this many times its noise's has a quarter of its say."""
 TYPICAL = 3.0
 """Energy of the noise in a textured patch. An edge's events are more regular than noise is, so

@@ -44,11 +44,11 @@ STIFFNESS, SMOOTH_PX = 1.5, 0.15
 BREAKS_PX, MOVERS_BREAK_PX = 1.5, 10.0
 """The step in the residual, or in the parallax, at which a link lets go. Within a mover it holds
 on, since there an edge may have slipped along itself."""
-STILL, LETS_GO_PX = 1.2, 0.4
+STILL, LETS_GO_PX = 2.5, 0.4
 """Weight that holds the residual at zero where no mover is known, and from where it gives way."""
 DAMPING = 0.2
 """Weight that holds it where it was."""
-LEAST_PX_S, LEAST_PX, LEAST_SHARE = 4.5, 0.37, 0.037
+LEAST_PX_S, LEAST_PX, LEAST_SHARE = 6.0, 0.37, 0.037
 """A mover's residual exceeds this speed and this many pixels over the span, plus this share of the
 flow of what stands still."""
 ROUND = 0.1
