@@ -27,6 +27,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "dsec": {
         "window_ms": 100.0,
         "rectify": True,
+        "cell_px": 8,
         "typical_depth_m": 20.0,
         "max_events": 400_000,
         "reference_events": 1_500_000,
@@ -35,7 +36,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "beta_linear": 500.0,
         "beta_angular": 100.0,
     },
-    "ecd": {"window_ms": 30.0, "reference_iterations": 25},
+    "ecd": {"window_ms": 30.0, "cell_px": 8, "reference_iterations": 25},
     "davis346": {"window_ms": 20.0, "mount": "forward", "imu_axes": "libcaer"},
     "hd": {"window_ms": 20.0, "image_stride": 2},
 }
@@ -129,7 +130,8 @@ class Config:
     preset: str = _setting("mvsec", "Defaults for a data set or camera.", choices=tuple(PRESETS))
     prior: str = _setting(
         "rigid",
-        "How velocity guides the flow. With the reference solver the default is paper.",
+        "rigid uses any velocity, and gives depth and movers; paper uses only its directions. "
+        "With the reference solver the default is paper.",
         choices=("rigid", "paper", "none"),
     )
     solver: str = _setting(
@@ -182,23 +184,37 @@ class Config:
 
     max_events: int = _setting(
         100_000,
-        "Cap on the events solved for a window; more are thinned.",
+        "Cap on a window's events, borrowed ones included; doubled on a large sensor.",
         limits=(1000, 2_000_000),
     )
     borrow_events: int = _setting(
-        40_000, "Borrow older events up to this many in all.", limits=(0, 2_000_000)
+        40_000,
+        "Borrow older events up to this many in all; four times as many on a large sensor.",
+        limits=(0, 2_000_000),
     )
     borrow_ms: float = _setting(
         105.0, "Borrow no further back than this from a window's end.", limits=(0.0, 1000.0)
     )
-    cell_px: int = _setting(8, "Spacing of the flow's grid.", choices=(8, 12, 16, 24, 32))
-    typical_depth_m: float = _setting(3.0, "First guess of the depth.", limits=(0.1, 1000.0))
+    cell_px: int = _setting(
+        10,
+        "Spacing of the flow's grid; doubled on a sensor of over 500,000 pixels.",
+        choices=(8, 10, 12, 16, 24, 32),
+    )
+    typical_depth_m: float = _setting(
+        3.0,
+        "First guess of the depth; without odometry, it only sets the solver's own unit.",
+        limits=(0.1, 1000.0),
+    )
     noise_filter: bool = _setting(True, "Drop events that have no neighbour.", live=True)
     hot_pixel_filter: bool = _setting(
-        True, "Drop pixels that fire far more than their neighbours.", live=True
+        True, "Drop hot pixels, blinking lamps and the flicker of mains light.", live=True
     )
 
-    alpha: float = _setting(20.0, "Reference solver: weight of contrast.", limits=(0.0, 1e6))
+    alpha: float = _setting(
+        20.0,
+        "Reference solver: weight of contrast. In the fast one it divides the betas.",
+        limits=(0.0, 1e6),
+    )
     beta_linear: float = _setting(1.0, "Prior paper: weight of the linear map.", limits=(0.0, 1e6))
     beta_angular: float = _setting(
         0.1, "Prior paper: weight of the angular map.", limits=(0.0, 1e6)

@@ -52,9 +52,6 @@ class WindowMaps:
     def depth(self, metres_per_unit: float) -> np.ndarray | None:
         return self._scene.depth() * np.float32(metres_per_unit) if self._scene else None
 
-    def depth_along(self, x: float, y: float) -> float:
-        return self._scene.depth_along(x, y) if self._scene else np.nan
-
     def time_to_contact(self) -> np.ndarray | None:
         if self._scene is None:
             return None

@@ -68,7 +68,7 @@ class FlowResult:
 
     @cached_property
     def confidence(self) -> Float32[np.ndarray, "height width"] | None:
-        """From 0 to 1. Like `depth` and `moving`, None unless the configured prior is rigid."""
+        """From 0 to 1, by `error_bound`. It and the next three need the prior rigid, or are None."""
         return self._maps.confidence()
 
     @cached_property
@@ -113,10 +113,6 @@ class FlowResult:
     @property
     def _motion(self) -> Motion:
         return self._maps.solution.motion
-
-    def _depth_along(self, x: float, y: float) -> float:
-        """Mid-window z on the raw camera's ray (x, y), in the unit of `_motion`; NaN if unknown."""
-        return self._maps.depth_along(x, y)
 
     def _scaled(self, scale: Scale) -> FlowResult:
         """The same result, with `linear` and `depth` in the metres that `scale` gives."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float32, Int64, UInt8, UInt16
+from jaxtyping import Bool, Float32, Int64, UInt16
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
@@ -39,7 +39,7 @@ class WindowCutter:
         self._coarseness = coarseness(camera)
         self._lamps = Lamps(camera.width, camera.height, self._coarseness)
         self._newest = np.full((camera.height, camera.width), -1, np.int32)
-        self._counts = np.zeros((camera.height + 2, camera.width + 2), np.uint8)
+        self._counts = np.zeros((camera.height + 2, camera.width + 2), np.uint16)
         self._trusted = np.zeros((camera.height, camera.width), np.bool_)
 
     def reset(self) -> None:
@@ -96,6 +96,7 @@ class WindowCutter:
         steady, noise_hz = _count_from(chosen, start_phase), 0.0
         if config.noise_filter or config.hot_pixel_filter:
             filters = config.noise_filter, config.hot_pixel_filter
+            self._counts.fill(0)
             lone_share = _judge_pixels(*chosen[:2], self._counts, self._trusted, *filters)
             noise_hz = lone_share / (span_ns * 1e-9) if stride == 1 else 0.0
             chosen = _first(chosen, _keep_trusted(*chosen, self._trusted))
@@ -179,7 +180,7 @@ def _copy(
 def _judge_pixels(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
-    counts: UInt8[np.ndarray, "height+2 width+2"],
+    counts: UInt16[np.ndarray, "height+2 width+2"],
     trusted: Bool[np.ndarray, "height width"],
     drop_lone: bool,
     drop_hot: bool,
@@ -190,26 +191,26 @@ def _judge_pixels(
     side of every edge, and so biases the flow.
 
     Returns:
-        Of the pixels whose neighbours are all silent, the share that fired: a measure of noise.
+        In some rows, of the pixels with only silent neighbours, the share that fired: the noise.
     """
-    for row in range(counts.shape[0]):
-        for c in range(counts.shape[1]):
-            counts[row, c] = 0
     inner, quiet, lonely = counts[1:, 1:], 1, 0
     for i in range(len(x)):
-        inner[y[i], x[i]] += inner[y[i], x[i]] < 255
+        inner[y[i], x[i]] += inner[y[i], x[i]] < 0x3FFF
     for row in range(trusted.shape[0]):
         above, here, below, out = counts[row], counts[row + 1], counts[row + 2], trusted[row]
-        ringed = fired = np.uint16(0)
         for c in range(len(out)):
             # The busiest neighbour may be hot as well, so ask two opposite halves of the ring.
             one = max(max(above[c], above[c + 1]), max(above[c + 2], here[c]))
             other = max(max(below[c], below[c + 1]), max(below[c + 2], here[c + 2]))
             lone = max(one, other) == 0
-            hot = np.uint16(here[c + 1]) > np.uint16(_HOT_FLOOR + 2 * min(one, other))
+            hot = here[c + 1] > np.uint16(_HOT_FLOOR + 2 * min(one, other))
             out[c] = not ((lone & drop_lone) | (hot & drop_hot))
-            ringed, fired = np.uint16(ringed + lone), np.uint16(fired + (lone & (here[c + 1] > 0)))
-        quiet, lonely = quiet + int(ringed), lonely + int(fired)
+    for row in range(0, trusted.shape[0], trusted.shape[0] // 16):
+        above, here, below = counts[row], counts[row + 1], counts[row + 2]
+        for c in range(trusted.shape[1]):
+            ring = above[c] | above[c + 1] | above[c + 2] | here[c] | here[c + 2]
+            lone = ring | below[c] | below[c + 1] | below[c + 2] == 0
+            quiet, lonely = quiet + lone, lonely + (lone & (here[c + 1] > 0))
     return lonely / quiet
 
 

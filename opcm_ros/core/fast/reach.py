@@ -22,7 +22,8 @@ _RADIUS = 0.4
 _MOTION = np.zeros((6, 4))
 """From a twist at unit depth to the image's shift across and down, its roll, and its growth."""
 _MOTION[range(6), (1, 0, 2, 0, 1, 3)] = 1, -1, _RADIUS, -1, -1, _RADIUS
-_AGES = 1 - (np.arange(POSES) + 0.5) / POSES
+_ASKED = slice(3, POSES, 8)
+_AGES = 1 - (np.arange(POSES)[_ASKED] + 0.5) / POSES
 
 
 def trimmed(window: Window, prior: str, last: Track | None, config: Config, scale: int) -> Window:
@@ -34,22 +35,23 @@ def trimmed(window: Window, prior: str, last: Track | None, config: Config, scal
         by_count = window.phase[-wanted] if 0 < wanted < len(window.phase) else 0.0
         by_time = 1 - share * config.borrow_ms / 1000 / window.span_s
         return window.since(max(float(by_count), by_time))
-    if last is None or last.still or last.prior != prior:
+    if last is None or last.still or last.prior != prior or window.span_s <= SHORTEST_S:
         return window
     # An edge that comes back makes events of the other polarity, which cancel its first ones.
     ahead_s = (window.t_end_ns - last.window.t_end_ns) * 1e-9 + last.window.span_s / 2
     twists = last.belief.mean[:6] + np.outer(
         ahead_s - _AGES * window.span_s, last.belief.mean[RATES]
     )
-    twists[:, :3] += window.angular
-    if PRIORS[prior][1]:
-        twists[:, 3:] += window.linear
+    assert window.angular is not None
+    twists[:, :3] += window.angular[_ASKED]
+    if PRIORS[prior][1] and window.linear is not None:
+        twists[:, 3:] += window.linear[_ASKED]
     twists[:, 3:] *= last.nearness
     motions = twists @ _MOTION
-    own = motions[min(int((1 + window.start_phase) / 2 * POSES), POSES - 1)]
+    own = motions[min(int((1 + window.start_phase) / 2 * len(_AGES)), len(_AGES) - 1)]
     against = np.flatnonzero(motions @ own < TURNED_BACK * (own @ own))
     return (
-        window.since(min(against[-1] / POSES, 1 - SHORTEST_S / window.span_s))
+        window.since(min(1 - _AGES[against[-1]], 1 - SHORTEST_S / window.span_s))
         if len(against)
         else window
     )

@@ -85,21 +85,6 @@ class SceneMaps:
         kept = (share > 0.5) & ~self.moving()
         return np.divide(share, near, out=np.full_like(near, np.nan), where=kept)
 
-    def depth_along(self, x: float, y: float) -> float:
-        """At the window's middle, on a ray of the raw camera."""
-        grid, track = self.canvas.grid, self.track
-        node = int(np.argmin((grid.rays[0] - x) ** 2 + (grid.rays[1] - y) ** 2))
-        near = grid.near[:, node]
-        if (
-            abs(grid.rays[:, node] - (x, y)).max()
-            > abs(grid.rays[:, near].T - grid.rays[:, node]).max()
-        ):
-            return np.nan
-        if not self._known_nodes[node]:
-            return np.nan
-        depth = 1 / (float(track.report.scene[0, node]) * track.rescale)
-        return depth - float(track.twist[5]) * track.window.length_s / 2
-
     def moving(self) -> Bool[np.ndarray, "height width"]:
         return self._enlarge(self._values[3]) > 0.5
 

@@ -6,6 +6,8 @@ camera stands still and that part moves by itself.
 
 from __future__ import annotations
 
+import math
+
 import cv2
 import numpy as np
 
@@ -31,7 +33,7 @@ _AROUND = np.ones((7, 7), np.uint8)
 def seems_still(canvas: Canvas, track: Track) -> bool:
     has_angular, has_linear = PRIORS[track.prior]
     window = track.window
-    if (has_angular and not _rests(window)) or (has_linear and _travels(window)):
+    if (has_linear and _travels(window)) or (has_angular and not _rests(window)):
         return False
     if _fired_share(canvas, window) > FIRED:
         return False
@@ -45,7 +47,9 @@ def _fired_share(canvas: Canvas, window: Window) -> float:
     (rows, cols), (height, width) = canvas.shape, canvas.event_rays.shape[:2]
     stride = 1 + len(window.x) // 10_000
     x, y = window.x[::stride].astype(int), window.y[::stride].astype(int)
-    counts = stride * np.bincount(y * rows // height * cols + x * cols // width, minlength=rows * cols)
+    counts = stride * np.bincount(
+        y * rows // height * cols + x * cols // width, minlength=rows * cols
+    )
     noise = np.partition(counts, len(counts) // 4)[len(counts) // 4]
     fired = (counts >= FIRED_EVENTS * stride + 4 * noise).view(np.uint8).reshape(rows, cols)
     return float(cv2.dilate(fired, _AROUND[:3, :3]).mean())
@@ -53,7 +57,9 @@ def _fired_share(canvas: Canvas, window: Window) -> float:
 
 def _rests(window: Window) -> bool:
     assert window.angular is not None
-    if np.abs(window.angular[-1]).max() > 2 * BIAS_RAD_S:  # The usual case, decided at once.
+    if (
+        np.abs(window.angular[-1]).max() > BIAS_RAD_S + 5 * TREMBLE_RAD_S
+    ):  # The usual case, at once.
         return False
     means = window.angular.reshape(SLICES, -1, 3).mean(axis=1)
     # The noise of poses, and of odometry, is no tremble.
@@ -63,4 +69,4 @@ def _rests(window: Window) -> bool:
 
 def _travels(window: Window) -> bool:
     assert window.linear is not None
-    return bool(np.linalg.norm(window.linear.mean(axis=0)) > CREEP_M_S)
+    return math.hypot(*window.linear[len(window.linear) // 2].tolist()) > CREEP_M_S

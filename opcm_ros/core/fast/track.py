@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float32
 
 from opcm_ros.core.fast.path import follow
-from opcm_ros.core.fast.state import EDGES, INVERSE_DEPTH, MOVER, NOISE, Report, Scene
+from opcm_ros.core.fast.state import EDGES, INVERSE_DEPTH, MOVER, NOISE, SLICES, Report, Scene
 from opcm_ros.core.fast.twist import RATES, Belief, Errors
 from opcm_ros.core.types import POSES, Window
 
@@ -23,8 +23,9 @@ PRIORS = {
 }
 """Whether each prior warps events by the measured angular and linear velocity."""
 
-SHARP_ENOUGH = 1.6
-"""Sharpness from which the events as a whole may show a scene. Filtered noise has about 1.5."""
+SHARP_ENOUGH, STAYS_SHARP = 1.6, 1.4
+"""Sharpness from which the events as a whole show a scene, and down to which they go on showing it.
+Filtered noise has about 1.2, or 1.5 if it is all of one polarity."""
 SHOWN, SHOWN_EDGES = 3.0, 1.0
 """A node shows something if its `EDGES` exceed this many times its `NOISE`, plus this much."""
 FEWEST_SHOWN = 4
@@ -60,6 +61,8 @@ class Track:
     errors: Errors
     shake: float
     """The recent peak of `acceleration`."""
+    led: bool
+    """Whether it goes on from a window whose events showed something."""
     rough: bool = False
     """Whether its last step was one without detail."""
 
@@ -112,7 +115,10 @@ class Track:
     @cached_property
     def informed(self) -> bool:
         """Whether the events show anything."""
-        faint = self.sharpness > SHARP_ENOUGH and not self.still
+        phase = self.window.phase
+        if not len(phase) or phase[len(phase) * 9 // 10] - phase[len(phase) // 10] < 1 / SLICES:
+            return False  # A flash: the events of one slice line up with any flow.
+        faint = self.sharpness > (STAYS_SHARP if self.led else SHARP_ENOUGH) and not self.still
         return faint or int(np.count_nonzero(self.shown)) >= FEWEST_SHOWN
 
     @property

@@ -101,7 +101,10 @@ class Tracker:
                 expected.mean[:6] = last.twist * np.repeat([not error for error in errors], 3)
             start = last.epoch, last.steps, last.scene, last.rescale, last.report
         shake = max(SHAKE_KEPT * last.shake, last.acceleration) if last else FIRST_SHAKE
-        track = Track(prior, still, window, *start, expected, expected, measured, errors, shake)
+        led = last is not None and last.informed
+        track = Track(
+            prior, still, window, *start, expected, expected, measured, errors, shake, led
+        )
         return self.go_on(track, schedule, last)
 
     def go_on(self, track: Track, schedule: Schedule, last: Track | None = None) -> Track:
@@ -112,7 +115,9 @@ class Tracker:
         if track.informed:
             return track
         # What was fitted to noise is dropped.
-        track = replace(track, rescale=1.0, belief=track.expected.without(track.errors, track.window.length_s))
+        track = replace(
+            track, rescale=1.0, belief=track.expected.without(track.errors, track.window.length_s)
+        )
         if cold:
             report = track.report._replace(scene=self._nothing.scene)
             return replace(track, scene=self._blank, report=report)

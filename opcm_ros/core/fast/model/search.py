@@ -47,11 +47,15 @@ QUIET = 5.0
 """Energy added to the slices' own, the unit of a gain, so that a few events decide nothing."""
 NEIGHBOUR_MARGIN, DEPTH_MARGIN, MOVER_MARGIN = 0.3, 1.6, 2.5
 """The gain that each kind of try needs. The more there are of a kind, the likelier is a fluke."""
+RIM_NODES, RIM_MARGIN = 5.0, 1.0
+"""This near the view's edge, where new surfaces come in, a depth needs only that gain."""
 COMPANY = 0.3
 """Taken off the first for each neighbour that differs, beyond the three of a straight outline."""
 BUSY, UNPROVEN, PROVEN_S = 0.15, 0.2, 0.05
 """The gain by which standing still is preferred to moving: where there are events enough to show a
 mover, which clears its trail, and while it has less than that evidence."""
+HALF_SEEN = 0.5
+"""Share of a neighbour's gain that counts at the view's edge, where obstacles come in."""
 EMPTY = 0.05
 """Energy below which a patch is not worth measuring: less than one event's."""
 NEW_MOVER_S = 0.005
@@ -70,7 +74,9 @@ def search(
     best = _best_neighbour(nodes, grid, task, scene, course, tries, energies)
     chosen = loops.top(best[2], math.ceil(nodes * SWEPT_SHARE))
     far = _sweep(_TRIES * len(chosen), task, chosen, scene, course).reshape(7, _TRIES, -1)
-    won = _winners(len(chosen), chosen, course, energies, far, loops.match(slices, far[:4], WIDE))
+    won = _winners(
+        len(chosen), grid, chosen, course, energies, far, loops.match(slices, far[:4], WIDE)
+    )
     found = _adopt(nodes, task, scene, course, energies, best, loops.place(nodes, chosen, won))
     return found[:7], found[7:]
 
@@ -119,7 +125,9 @@ def _best_neighbour(
         better, others = (gain > best) & tried, others + tried
         best, whose = where(better, gain, best), where(better, grid.near[k, n], whose)
     # A node that differs from most of its neighbours needs a reason to stay, and none to change.
-    takes = (best * course[SEEN, n] > NEIGHBOUR_MARGIN - COMPANY * (2 * others - 3)) & (others > 0)
+    takes = (
+        best * at_least(course[SEEN, n], HALF_SEEN) > NEIGHBOUR_MARGIN - COMPANY * (2 * others - 3)
+    ) & (others > 0)
     blur = at_least(SLICES * SHARP * events - energies[0, 0, n], 0.0) / (events + 2 * QUIET)
     # Now and then, a node that is merely second in line gets its turn.
     luck = 0.3 + (index(task.dither[0] * 1024, 1023) + n * 633) % 1024 / 1024
@@ -155,12 +163,20 @@ def _sweep(m: Value, task: Task, chosen: Field, scene: Scene, course: Course) ->
 
 @for_each(6)
 def _winners(
-    column: Value, chosen: Field, course: Course, own: Field, far: Field, energies: Field
+    column: Value,
+    grid: Grid,
+    chosen: Field,
+    course: Course,
+    own: Field,
+    far: Field,
+    energies: Field,
 ) -> tuple:
     """The best try's gain over its margin, its path's d, its inverse depth and its residual."""
     n, best, winner = chosen[column], -1e3, 0.0
+    across = at_most(grid.places[0, n], grid.across.shape[1] - 1 - grid.places[0, n])
+    inside = at_most(across, at_most(grid.places[1, n], grid.down.shape[1] - 1 - grid.places[1, n]))
     for k in range(_TRIES):
-        margin = DEPTH_MARGIN if k < DEPTHS else MOVER_MARGIN
+        margin = where(inside < RIM_NODES, RIM_MARGIN, DEPTH_MARGIN) if k < DEPTHS else MOVER_MARGIN
         gain = _gain(energies, k, column, own, n) * course[SEEN, n] - margin
         best, winner = at_least(gain, best), where(gain > best, k, winner)
     k = index(winner, _TRIES - 1)
