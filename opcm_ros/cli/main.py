@@ -12,6 +12,7 @@ from importlib import import_module
 
 from opcm_ros.cli.options import say
 from opcm_ros.cli.signals import Interrupted, interruptible
+from opcm_ros.core.devices import keep_blas_to_one_thread
 from opcm_ros.core.errors import InputError
 
 COMMANDS = ("demo", "flow", "info", "eval", "bench", "play", "convert", "doctor")
@@ -36,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # does again and again at the start and once more at the exit, is a sixth of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    keep_blas_to_one_thread()
     args = build_parser().parse_args(argv)
     try:
         with interruptible():

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import os
 from functools import cache
-from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,12 @@ from typing import Any
 
 class NoGpuError(Exception):
     """Says why there is no GPU to use."""
+
+
+def keep_blas_to_one_thread() -> None:
+    """Before NumPy is imported. The solver's matrices are small, and OpenBLAS's other threads spin
+    after each product, on the core that the events need. The user's own choice stays."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @cache
@@ -41,6 +46,8 @@ def jax_cpu() -> Any:
 
 def working_gpu() -> Any:
     """The first GPU, once it has compiled and run a kernel. A listed one may lack its libraries."""
+    from importlib.metadata import entry_points
+
     # JAX takes a second to import, and knows a GPU only through a plug-in.
     if not (find_spec("jax_plugins") or entry_points(group="jax_plugins")):
         raise NoGpuError("JAX finds no GPU")

@@ -68,7 +68,7 @@ class FlowResult:
 
     @cached_property
     def confidence(self) -> Float32[np.ndarray, "height width"] | None:
-        """From 0 to 1, by `error_bound`. It and the next three need the prior rigid, or are None."""
+        """From 0 to 1, by `error_bound`. It and the next three are None unless prior is rigid."""
         return self._maps.confidence()
 
     @cached_property

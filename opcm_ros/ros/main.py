@@ -8,6 +8,7 @@ import sys
 import threading
 from typing import TYPE_CHECKING
 
+from opcm_ros.core.devices import keep_blas_to_one_thread
 from opcm_ros.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def main() -> int:
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(_USAGE)
         return 0
+    keep_blas_to_one_thread()
     stopping = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         # Not in the handler itself, which may have interrupted a holder of the event's lock.

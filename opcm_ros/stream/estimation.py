@@ -37,7 +37,7 @@ class CalibratedEstimation:
         self.estimator.reset()
         self._anchors, self._scale = Anchors(), ScaleTracker(self.camera)
 
-    def estimate(self, window: Window, readings: WindowReadings | None, live: bool) -> FlowResult:
+    def estimate(self, window: Window, readings: WindowReadings | None) -> FlowResult:
         result = self.estimator.estimate(window)
         if readings is None or (nodes := Nodes.of(result)) is None:
             return result
@@ -72,9 +72,9 @@ class GuessedEstimation:
             self._next: Future[tuple[Camera, Estimator]] | None = None
         self.estimator.reset()
 
-    def estimate(self, window: Window, readings: WindowReadings | None, live: bool) -> FlowResult:
+    def estimate(self, window: Window, readings: WindowReadings | None) -> FlowResult:
         notes = []
-        if self._next is not None and (self._next.done() or not live):
+        if self._next is not None and (self._next.done() or not window.live):
             built, self._next = self._next, None
             self.camera, self.estimator = built.result()
             notes.append(f"focal_length: fitted to the gyro as {self.camera.fx:.0f} px")

@@ -8,10 +8,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cache
 
+import cv2
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from opcm_ros.core.config import SETTINGS, split_form
 from opcm_ros.core.types import Twist
@@ -108,7 +108,13 @@ def rotation_matrix(quaternion: ArrayLike) -> Matrix:
     quaternion = np.asarray(quaternion, np.float64)
     if not 0.5 < np.abs(quaternion).sum() < 4:
         return np.full((3, 3), np.nan)
-    return Rotation.from_quat(quaternion).as_matrix()
+    sine = float(np.linalg.norm(quaternion[:3]))
+    return turn_matrix(quaternion[:3] * (2 * np.arctan2(sine, quaternion[3]) / (sine or 1.0)))
+
+
+def turn_matrix(turn: ArrayLike) -> Matrix:
+    """From axis times angle. SciPy's takes half a second to import."""
+    return cv2.Rodrigues(np.asarray(turn, np.float64))[0]
 
 
 def transform(position: ArrayLike, quaternion: ArrayLike) -> Transform:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import small_gicp
-from scipy.spatial.transform import Rotation
 
 from opcm_ros.core.types import Scan
-from opcm_ros.stream.frames import LeveredTwist, Transform
+from opcm_ros.stream.frames import LeveredTwist, Transform, turn_matrix
 from opcm_ros.stream.kalman import KinematicFilter
+from opcm_ros.stream.poses import rotation_vector
 
 VOXEL_M = 0.25
 RANGE_M = (1.0, 200.0)
@@ -72,7 +72,7 @@ class LidarOdometry:
         guess = np.eye(4)
         if self._filters:
             guess[:3, 3] = self._filters[0].state[0] * dt_s
-            guess[:3, :3] = Rotation.from_rotvec(self._filters[1].state[0] * dt_s).as_matrix()
+            guess[:3, :3] = turn_matrix(self._filters[1].state[0] * dt_s)
         else:  # A car may have gone several metres.
             guess = small_gicp.align(
                 target, cloud, tree, guess, max_correspondence_distance=4.0
@@ -90,8 +90,8 @@ class LidarOdometry:
         return np.array(match.T_target_source)
 
     def _filter(self, step: Transform, dt_s: float, middle_ns: int) -> str:
-        turn = Rotation.from_matrix(step[:3, :3]).as_rotvec()
-        linear, angular = Rotation.from_rotvec(-turn / 2).apply(step[:3, 3]) / dt_s, turn / dt_s
+        turn = rotation_vector(step[:3, :3])
+        linear, angular = turn_matrix(-turn / 2) @ step[:3, 3] / dt_s, turn / dt_s
         linear_noise, angular_noise = STEP_NOISE_M / dt_s, TURN_NOISE_RAD / dt_s
         since_s, self._filtered_ns = (middle_ns - self._filtered_ns) * 1e-9, middle_ns
         if self._filters is None:

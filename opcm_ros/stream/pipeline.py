@@ -45,7 +45,7 @@ class Pipeline:
         with unwrapping_interrupts():
             self._estimation = estimation(config, camera)
             self._cutter = WindowCutter(config, camera)
-            self._cutter.cut(Events.empty(), 0, 1, WindowTwist())
+            self._cutter.warm_up()
         self.device: str = self._estimation.estimator.device
         """Where windows are solved."""
         self.notes: tuple[str, ...] = (*self._estimation.estimator.notes, *camera.notes)
@@ -217,14 +217,15 @@ class Pipeline:
 
     def _solve(self, intake: Intake, job: Job, began: float) -> FlowResult:
         try:
+            if job.segment is not self._warm_on:
+                self._cutter.reset()
+                self._estimation.reset(wholly=intake is not self._warm_in)
+                self._warm_on, self._warm_in = job.segment, intake
             window = self._cutter.cut(job.events, job.start_ns, job.end_ns, job.velocity)
         finally:
             with self._lock:
                 job.segment.buffer.take_back()
-        if job.segment is not self._warm_on:
-            self._estimation.reset(wholly=intake is not self._warm_in)
-            self._warm_on, self._warm_in = job.segment, intake
-        result = self._estimation.estimate(window, job.readings, intake.live)
+        result = self._estimation.estimate(replace(window, live=intake.live), job.readings)
         notes = job.notes + job.velocity.notes + _set_aside(job.velocity.faults)
         if window.thinned:
             notes.append(f"thinned: {window.thinned} events were left out to cap the work")

@@ -36,7 +36,7 @@ HALF_CONFIDENT_PX = 0.5
 DEPTH_KNOWN = 6.0
 """Information on the logarithm of depth, pooled over neighbours, from which a depth is given."""
 TWIST_DOUBT = 2.0
-"""The filter takes the depth's smoothness for granted, so its deviations are this much too small."""
+"""The filter takes smooth depth for granted, so its deviations are this much too small."""
 TWIST_SHARE = 0.02
 """Of a velocity, added to its deviation, as `SPEED` is to the bound."""
 STILL_M_S, STILL_RAD_S = 0.02, 0.003

@@ -44,6 +44,8 @@ _UNEXPLAINED = 0.6
 """Share of the evidence on movers at which it is rather the twist that has been lost."""
 _BETTER = 1.1
 """Ratio of two tracks' fits from which one is better than the other."""
+_SHARP = 8.0
+"""Sharpness at which a scene that shows again needs no new start: the twist has held."""
 _GROWN = 1.8
 """At a stream's start there is little to borrow. A span this much longer is worth a new start."""
 _COLD_EVERY = 6
@@ -73,7 +75,7 @@ class FastSolver:
     def reset(self) -> None:
         self._track: Track | None = None
         self._since_cold = self._calm = 0
-        self._cold_span_s = 0.0
+        self._first_span_s = np.inf
         self._put_off: tuple[Schedule, ...] = ()
         self._trust, self._on_offer = Trust(), ""
 
@@ -110,6 +112,7 @@ class FastSolver:
         elapsed_s = abs(window.t_start_ns - last.window.t_start_ns) * 1e-9 if last else np.inf
         # Odometry that has come brings a new unit of length.
         if last is None or PRIORS[prior][1] > PRIORS[last.prior][1] or elapsed_s > _STALE_S:
+            self._first_span_s = window.span_s
             track = self._start_cold(window, prior, may_wait=True)
             calm = not track.rough and standstill.seems_still(self._canvas, track)
             return self._tracker.run(window, prior, True, None, STILL) if calm else track
@@ -118,7 +121,10 @@ class FastSolver:
 
         self._since_cold += 1
         young = self._since_cold < _COLD_EVERY
-        if young and not last.still and window.span_s > _GROWN * self._cold_span_s:
+        if not young:
+            self._first_span_s = np.inf
+        if not last.still and window.span_s > _GROWN * self._first_span_s:
+            self._first_span_s = window.span_s
             return self._start_cold(window, prior, may_wait=True)
         guided = PRIORS[prior][0] or last.still
         schedule = UNGUIDED if not guided else WARM if elapsed_s < _FRESH_S else OLD
@@ -128,7 +134,7 @@ class FastSolver:
             return track if self._calm else self._start_cold(window, prior, may_wait=True)
         if self._calm >= _SETTLES:
             return self._tracker.run(window, prior, True, None, STILL)
-        found_again = track.informed and not last.informed
+        found_again = track.informed and not last.informed and track.sharpness < _SHARP
         if (found_again or track.unexplained > _UNEXPLAINED) and not young:
             cold = self._start_cold(window, prior)
             if cold.fit > _BETTER * track.fit or cold.unexplained < 0.5 * track.unexplained:
@@ -137,7 +143,7 @@ class FastSolver:
 
     def _start_cold(self, window: Window, prior: str, may_wait: bool = False) -> Track:
         """If it `may_wait`, a long one is spread over the next windows of a live stream."""
-        self._since_cold, self._calm, self._cold_span_s, self._put_off = 0, 0, window.span_s, ()
+        self._since_cold, self._calm, self._put_off = 0, 0, ()
         far = len(window.phase) > FAR_EVENTS * coarseness(self._view.sensor) ** 2
         if may_wait and window.live and len(window.phase) > SPREAD_EVENTS:
             self._put_off = SPREAD
@@ -160,7 +166,6 @@ class FastSolver:
                 self._trust.acquit()
                 return again
         free = self._start_cold(self._trimmed(window, "none"), "none")
-        self._cold_span_s = track.window.span_s
         audit = Audit(self._canvas, free, self._view.sensor.calibrated)
         if audit.misfit() < 1 or free.sharpness < 0.75 * track.sharpness:
             self._trust.acquit()

@@ -11,7 +11,6 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
@@ -31,6 +30,7 @@ from opcm_ros.stream.frames import (
     imu_rotation,
     rotation_matrix,
     transform,
+    turn_matrix,
 )
 from opcm_ros.stream.poses import PoseDifferentiator
 
@@ -272,7 +272,7 @@ class MotionConverter:
             return None
         if angular is None or not np.isfinite(angular).all():
             return attitude
-        turn = Rotation.from_rotvec(angular * (t_ns - then_ns) * 1e-9).as_matrix()
+        turn = turn_matrix(angular * (t_ns - then_ns) * 1e-9)
         return turn @ attitude if in_world else attitude @ turn
 
 
