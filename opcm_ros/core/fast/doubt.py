@@ -18,7 +18,7 @@ from opcm_ros.core.motion import Motion
 # flights of several seeds and to real recordings, so that about nine errors in ten are within it.
 FILLED_IN_PX = 0.61
 """Over the span and the root of the information far and wide, which is little where flow is filled
-in. At a standstill a fifth of this is left, since there silence is evidence."""
+in. At a standstill a tenth of this is left, since there silence is evidence."""
 FAINT = 0.143
 """Share of the speed, over the root of the information nearby."""
 JUMP = 0.49
@@ -42,6 +42,8 @@ TWIST_SHARE = 0.02
 STILL_M_S, STILL_RAD_S = 0.02, 0.003
 """Deviations of a standstill: a slower creep makes too few events to be seen."""
 
+_NO_SUPPORT = 0.025
+"""Information, in 1/px², that even a bare wall is credited with: its surroundings say something."""
 _AROUND = np.ones((5, 5), np.uint8)
 
 
@@ -58,9 +60,9 @@ def error_bound(
     support = np.maximum(report.evidence[XX] + report.evidence[YY], np.float32(0))
     uneven = flow - cv2.GaussianBlur(flow, (0, 0), 3, borderType=cv2.BORDER_REPLICATE)
     spread = cv2.dilate(uneven, _AROUND) - cv2.erode(uneven, _AROUND)
-    per_span, silence = canvas.zoom / span_s, 0.2 if track.still and track.informed else 1.0
+    per_span, silence = canvas.zoom / span_s, 0.1 if track.still and track.informed else 1.0
     squares = (
-        (FILLED_IN_PX * per_span * silence) ** 2 / (pooled(support, 4) + 0.1)
+        (FILLED_IN_PX * per_span * silence) ** 2 / (pooled(support, 4) + _NO_SUPPORT)
         + (FAINT**2 / (pooled(support, 2) + 0.2) + SPEED**2) * _squared(flow)
         + JUMP**2 * _squared(spread)
         + (CONVERGING * per_span * pooled(np.hypot(*report.moved), 1)) ** 2

@@ -48,8 +48,9 @@ EXACT = Error(1e-5, 1e-3, 1e-5)
 LAG_S = 0.0033
 """By about this much a gyro's stamps are late."""
 
-UNKNOWN = 2.0
-"""Size of a twist that nobody measured, in rad/s. Translation counts by the parallax it makes."""
+UNKNOWN = (0.3, 2.0)
+"""Size of a turn and of a travel that nobody measured, in rad/s; the travel by the parallax that it
+makes. A floor's flow also fits a fast turn over a wall, so the travel is tried first."""
 AGILITY, JERK = (0.3, 0.1), (10.0, 2.0)
 """Random walks of such a twist and of its rate, per root second: angular and linear."""
 RATE_LASTS_S = 0.3
@@ -83,8 +84,10 @@ class Belief:
         """`nearness` is the mean inverse depth."""
         sizes, rates = zip(
             *(
-                (error.size, error.rate) if error else (UNKNOWN / unit, jerk * RATE_LASTS_S / unit)
-                for error, unit, jerk in zip(errors, (1, nearness), JERK, strict=True)
+                (error.size, error.rate) if error else (size / unit, jerk * RATE_LASTS_S / unit)
+                for error, unit, size, jerk in zip(
+                    errors, (1, nearness), UNKNOWN, JERK, strict=True
+                )
             ),
             strict=True,
         )

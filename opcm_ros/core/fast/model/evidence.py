@@ -32,6 +32,8 @@ QUIET = 0.3
 """Energy added to a patch's noise, so that a few events that line up by chance count less."""
 DOUBT = 0.25
 """A patch whose edges are this many times its noise's has a quarter of its say."""
+PER_BETA = 8.0
+"""Information for a weight of 1 on one of the paper's maps: about a textured patch's."""
 TYPICAL = 3.0
 """Energy of the noise in a textured patch. An edge's events are more regular than noise is, so
 information is raised by the fourth root of the noise over this."""
@@ -95,6 +97,6 @@ def _orientations(n: Value, grid: Grid, task: Task, scene: Scene) -> tuple:
 def _sine(direction: tuple, u: Value, v: Value, beta: Value) -> tuple:
     """The cost of the sine between the flow (u, v) and a direction."""
     x, y = direction
-    weight = 2 * beta / ((x * x + y * y + 1e-8) * (1 + u * u + v * v))
+    weight = PER_BETA * beta / ((x * x + y * y + 1e-8) * (1 + u * u + v * v))
     aside = weight * (x * v - y * u)
     return weight * y * y, -weight * x * y, weight * x * x, aside * y, -aside * x

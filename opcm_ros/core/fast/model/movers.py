@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 ITERATIONS = 12
 """Of conjugate gradients."""
-STIFFNESS, SMOOTH_PX = 1.5, 0.15
+STIFFNESS, SMOOTH_PX = 1.2, 0.15
 """Of the links between residuals, as in `depth`."""
 BREAKS_PX, MOVERS_BREAK_PX = 1.5, 10.0
 """The step in the residual, or in the parallax, at which a link lets go. Within a mover it holds

@@ -51,9 +51,8 @@ RIM_NODES, RIM_MARGIN = 5.0, 1.0
 """This near the view's edge, where new surfaces come in, a depth needs only that gain."""
 COMPANY = 0.3
 """Taken off the first for each neighbour that differs, beyond the three of a straight outline."""
-BUSY, UNPROVEN, PROVEN_S = 0.15, 0.2, 0.05
-"""The gain by which standing still is preferred to moving: where there are events enough to show a
-mover, which clears its trail, and while it has less than that evidence."""
+UNPROVEN, PROVEN_S = 0.2, 0.05
+"""The gain by which standing still is preferred to a mover that has less than that evidence."""
 HALF_SEEN = 0.5
 """Share of a neighbour's gain that counts at the view's edge, where obstacles come in."""
 EMPTY = 0.05
@@ -121,7 +120,7 @@ def _best_neighbour(
         other = grid.near[k, n]
         calmer = 1.0 * (scene[MOVER, n] > 0) - 1.0 * (scene[MOVER, other] > 0)
         doubted = scene[MOVER, n] + scene[MOVER, other] < PROVEN_S
-        gain = gain + calmer * (UNPROVEN * doubted + BUSY * events / (events + QUIET))
+        gain = gain + UNPROVEN * calmer * doubted
         better, others = (gain > best) & tried, others + tried
         best, whose = where(better, gain, best), where(better, grid.near[k, n], whose)
     # A node that differs from most of its neighbours needs a reason to stay, and none to change.
