@@ -143,7 +143,7 @@ class Config:
         choices=("auto", "cpu", "gpu", "jax"),
     )
     threads: int = _setting(
-        2, "Most threads of the cpu back end; it takes one for each 50,000 events.", limits=(1, 64)
+        2, "Most threads of the cpu back end; it takes one for each 15,000 events.", limits=(1, 64)
     )
     window_ms: float = _setting(32.0, "Length of a window.", limits=(1.0, MAX_WINDOW_MS))
     realtime: bool = _setting(

@@ -25,7 +25,8 @@ _NODES = 150
 _STRAYED_SHARE = 0.35
 """Of a velocity, by which it may be corrected, and of the nodes, that may need a residual."""
 _BLURRED = 3.0
-"""Sharpness below which events that should show motion may have been smeared by a wrong one."""
+"""Sharpness below which events that should show motion may have been smeared by a wrong one.
+A flow that leaves them so blurred is no witness against a velocity."""
 _FLOW, _PER_ANGULAR, _PER_LINEAR = 0, slice(1, 4), slice(4, 7)
 
 
@@ -79,7 +80,8 @@ class Audit:
         self._ways = np.vstack([way, _DIRECTIONS])
         self.decisive = False
         """Whether there is motion enough, seen or measured, for a wrong velocity to show."""
-        if self._seen.shape[1] >= _FEWEST_NODES and len(window.phase) >= _FEWEST_EVENTS:
+        enough = self._seen.shape[1] >= _FEWEST_NODES and len(window.phase) >= _FEWEST_EVENTS
+        if enough and free.sharpness > _BLURRED:
             size = float(np.median(np.abs(self._seen[_FLOW])))
             self._tolerated = _TOLERATED_SHARE * size + _TOLERATED_PX / window.span_s
             if self._angular is not None:

@@ -48,7 +48,7 @@ EXACT = Error(1e-5, 1e-3, 1e-5)
 LAG_S = 0.0033
 """By about this much a gyro's stamps are late."""
 
-UNKNOWN = (0.3, 2.0)
+UNKNOWN = (0.2, 2.0)
 """Size of a turn and of a travel that nobody measured, in rad/s; the travel by the parallax that it
 makes. A floor's flow also fits a fast turn over a wall, so the travel is tried first."""
 AGILITY, JERK = (0.3, 0.1), (10.0, 2.0)

@@ -22,7 +22,7 @@ from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import POSES, Window
 
 f32 = np.float32
-EVENTS_A_THREAD = 50_000
+EVENTS_A_THREAD = 15_000
 """With fewer, waking a thread costs about as much as its help saves."""
 _HUGE_PAGE = 2 << 20
 _POSE_STARTS = np.arange(POSES + 1, dtype=f32) / POSES + np.eye(1, POSES + 1, POSES, dtype=f32)[0]
