@@ -24,9 +24,9 @@ _NODES = 150
 """Asked at most, from all over the part of the grid that shows something."""
 _STRAYED_SHARE = 0.35
 """Of a velocity, by which it may be corrected, and of the nodes, that may need a residual."""
-_BLURRED, _WITNESS = 3.0, 4.5
-"""Sharpness below which the events may have been smeared by a wrong velocity, and that which a
-flow needs to speak against one."""
+_BLURRED = 3.0
+"""Sharpness below which the events may have been smeared by a wrong velocity. A flow that
+leaves them so blurred is no witness against one."""
 _FLOW, _PER_ANGULAR, _PER_LINEAR = 0, slice(1, 4), slice(4, 7)
 
 
@@ -81,7 +81,7 @@ class Audit:
         self.decisive = False
         """Whether there is motion enough, seen or measured, for a wrong velocity to show."""
         enough = self._seen.shape[1] >= _FEWEST_NODES and len(window.phase) >= _FEWEST_EVENTS
-        if enough and free.sharpness > _WITNESS:
+        if enough and free.sharpness > _BLURRED:
             size = float(np.median(np.abs(self._seen[_FLOW])))
             self._tolerated = _TOLERATED_SHARE * size + _TOLERATED_PX / window.span_s
             if self._angular is not None:

@@ -46,6 +46,8 @@ _BETTER = 1.1
 """Ratio of two tracks' fits from which one is better than the other."""
 _SHARP = 8.0
 """Sharpness at which a scene that shows again needs no new start: the twist has held."""
+_WITNESS = 4.5
+"""Sharpness from which a flow on events alone is believed against the velocity."""
 _GROWN = 1.8
 """At a stream's start there is little to borrow. A span this much longer is worth a new start."""
 _COLD_EVERY = 6
@@ -167,7 +169,9 @@ class FastSolver:
                 return again
         free = self._start_cold(self._trimmed(window, "none"), "none")
         audit = Audit(self._canvas, free, self._view.sensor.calibrated)
-        if audit.misfit() < 1 or free.sharpness < 0.75 * track.sharpness:
+        # Where both are blurred, the free flow must be clearly the sharper.
+        needed = max(0.75 * track.sharpness, min(1.5 * track.sharpness, _WITNESS))
+        if audit.misfit() < 1 or free.sharpness < needed:
             self._trust.acquit()
             return track
         self._trust.reject(audit)
