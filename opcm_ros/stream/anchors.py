@@ -8,19 +8,20 @@ camera's own motion. How far the solver's depth lies from the anchors is the dri
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Float32, Int32
-from numba import njit
 
 from opcm_ros.core.fast.state import INVERSE_DEPTH, LEARNT, MOVER, WEIGHT
+from opcm_ros.core.kernels import kernel
 from opcm_ros.core.motion import Motion
 from opcm_ros.core.result import FlowResult
-from opcm_ros.stream.frames import Vector
+from opcm_ros.stream.amend import amended
+from opcm_ros.stream.compiled import typed_kernel
+from opcm_ros.stream.frames import Matrix, Vector
 from opcm_ros.stream.ground import RECOVERS_NS
-from opcm_ros.stream.inertial import turn_back
+from opcm_ros.stream.inertial import Triple, turn_back
 
 _BORN, _MOST = 4, 400
 """Anchors that a window adds, and that are kept. Windows of 20 ms so keep each for 2 s."""
@@ -42,9 +43,9 @@ _CALM_DOUBT, _RESTLESS_DOUBT_S = 0.25, 0.3
 variance is this share of the solver's, plus relatively what the unit would gain in this time."""
 _FIRST_RESTLESSNESS, _RESTLESS_LASTS_S = 0.01, 0.5
 """The squared corrections of a second, before any are seen, and how long they are averaged."""
-_ACROSS = 0.5 * np.eye(3)
+_ACROSS = 0.5
 """The share of that which is in the direction, and not in the speed."""
-_X, _Y, _Z, _KNOWN, _AGE, _NODE = range(6)
+_X, _Y, _Z, _KNOWN, _AGE, _NODE, _MISS, _WEIGHT = range(8)
 
 
 class Nodes(NamedTuple):
@@ -65,7 +66,7 @@ class Nodes(NamedTuple):
 
     def depth_along(self, x: float, y: float) -> float:
         """On a normalised ray; NaN unless what is known around it bears that out."""
-        return _depth_along(*self, x, y)
+        return _depth_along(self.rays, self.scene, self.rescale, x, y) or math.nan
 
 
 class Anchors:
@@ -75,7 +76,8 @@ class Anchors:
         self.slip = 0.0
         """The variance that the last window may have added to that unit's logarithm."""
         self._last: tuple[int, Motion] | None = None
-        self._epoch, self._blind_ns = 0, 0
+        self._epoch, self._blind_ns, self._windows = 0, 0, 0
+        self._points, self._turn = np.zeros((_MOST, 8)), np.empty((3, 3))
         self._forget()
 
     def steady(self, start_ns: int, motion: Motion, nodes: Nodes) -> Motion:
@@ -93,37 +95,51 @@ class Anchors:
         if not motion.metric and 0 <= start_ns - self._blind_ns < RECOVERS_NS:
             return Motion(motion.angular, motion.angular_variance, epoch=self._epoch)
         if motion.metric or motion.still:
-            return replace(motion, epoch=self._epoch)
-        travel = motion.travel / self.stretch
-        covariance = motion.travel_covariance * (_CALM_DOUBT / self.stretch**2)
-        unsettled = travel[:, None] * travel + (travel @ travel) * _ACROSS
-        covariance += _RESTLESS_DOUBT_S * self._restlessness * unsettled
-        return replace(motion, travel=travel, travel_covariance=covariance, epoch=self._epoch)
+            return amended(motion, epoch=self._epoch)
+        travel, covariance = (
+            motion.travel.astype(float),
+            motion.travel_covariance.astype(float, "C"),
+        )
+        _restate(travel, covariance, self.stretch, _RESTLESS_DOUBT_S * self._restlessness)
+        return amended(motion, travel=travel, travel_covariance=covariance, epoch=self._epoch)
 
     def _forget(self) -> None:
         self.stretch = 1.0
         """The solver's units in one of the anchors'."""
-        self._points = np.zeros((_MOST, 6))
+        if self._windows:
+            self._points.fill(0.0)
         self._age_s, self._windows, self._restlessness = 0.0, 0, _FIRST_RESTLESSNESS
 
     def _follow(self, dt_s: float, before: Motion, nodes: Nodes) -> None:
-        turn, way = before.angular.astype(float), before.travel * (dt_s / self.stretch)
-        step = _hold(self._points, *nodes, self.stretch, dt_s, turn, way)
+        moved = tuple(before.angular.tolist()), tuple(before.travel.tolist())
+        step = _hold(self._points, *nodes, self.stretch, dt_s, *moved, self._turn)
         self.stretch *= math.exp(step)
         self.slip = (_SLIP_SHARE * step) ** 2
         self._restlessness += (step**2 - self._restlessness * dt_s) / max(_RESTLESS_LASTS_S, dt_s)
         self._age_s += dt_s
         if self._age_s > _SETTLES_S:
             self._windows += 1
-            _add(self._points, *nodes, self.stretch, self._windows)
+            _add(self._points, nodes.rays, nodes.scene, nodes.rescale * self.stretch, self._windows)
 
 
-Points = Float[np.ndarray, "anchors 6"]
-_NODES = "float32[:, ::1], int32[:, ::1], Array(float32, 2, 'C', True), float64"
-_ARGUMENTS = f"float64[:, ::1], {_NODES}, float64"
+Points = Float[np.ndarray, "anchors 8"]
+_TRIPLE = "UniTuple(f8, 3)"
 
 
-@njit(cache=True, nogil=True)
+@typed_kernel("f8[::1], f8[:, ::1], f8, f8")
+def _restate(travel: Vector, covariance: Matrix, stretch: float, unsettled: float) -> None:
+    """Into the anchors' unit, in place. `unsettled` is a relative variance to add."""
+    squared = 0.0
+    for i in range(3):
+        travel[i] /= stretch
+        squared += travel[i] ** 2
+    for i in range(3):
+        for j in range(3):
+            covariance[i, j] *= _CALM_DOUBT / stretch**2
+            covariance[i, j] += unsettled * (travel[i] * travel[j] + (i == j) * _ACROSS * squared)
+
+
+@kernel
 def _known(scene: np.ndarray, node: int) -> float:
     if scene[MOVER, node] > 0 or not scene[INVERSE_DEPTH, node] > 0:
         return 0.0
@@ -131,14 +147,15 @@ def _known(scene: np.ndarray, node: int) -> float:
     return min(information, _MOST_KNOWN)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _nearest(rays: np.ndarray, near: np.ndarray, node: int, x: float, y: float) -> int:
     """Walks there from `node`. Gives -1 at the grid's edge, where a point leaves the view."""
     best = np.int64(node)
     least = (rays[0, node] - x) ** 2 + (rays[1, node] - y) ** 2
     while True:
         here = best
-        for other in near[:4, here]:
+        for side in range(4):
+            other = near[side, here]
             if other == here:
                 return -1
             apart = (rays[0, other] - x) ** 2 + (rays[1, other] - y) ** 2
@@ -148,11 +165,10 @@ def _nearest(rays: np.ndarray, near: np.ndarray, node: int, x: float, y: float) 
             return int(here)
 
 
-@njit(f"float64({_NODES}, float64, float64)", cache=True, nogil=True)
-def _depth_along(
-    rays: np.ndarray, near: np.ndarray, scene: np.ndarray, rescale: float, x: float, y: float
-) -> float:
-    own, least, total, mean = 0, np.inf, 0.0, 0.0
+@typed_kernel("given(f4, 2), given(f4, 2), f8, f8, f8")
+def _depth_along(rays: np.ndarray, scene: np.ndarray, rescale: float, x: float, y: float) -> float:
+    """Zero if it is unknown."""
+    own, least, total, mean = 0, 1e30, 0.0, 0.0
     for node in range(rays.shape[1]):
         apart = ((rays[0, node] - x) ** 2 + (rays[1, node] - y) ** 2) / _AROUND**2
         if apart < least:
@@ -163,11 +179,14 @@ def _depth_along(
     nearness = scene[INVERSE_DEPTH, own]
     even = abs(mean - total * nearness) < _EVEN * mean
     if total < 4 * _LEAST_KNOWN or not even or scene[MOVER, own] > 0:
-        return np.nan
+        return 0.0
     return 1 / (nearness * rescale)
 
 
-@njit(f"float64({_ARGUMENTS}, float64, float64[:], float64[:])", cache=True, nogil=True)
+@typed_kernel(
+    "f8[:, ::1], given(f4, 2), given(i4, 2), given(f4, 2), f8, f8, f8, "
+    f"{_TRIPLE}, {_TRIPLE}, f8[:, ::1]"
+)
 def _hold(
     points: Points,
     rays: np.ndarray,
@@ -176,12 +195,16 @@ def _hold(
     rescale: float,
     stretch: float,
     dt_s: float,
-    angular: Vector,
-    way: Vector,
+    angular: Triple,
+    travel: Triple,
+    turn: Matrix,
 ) -> float:
     """Move the anchors on, and give the logarithm of the further stretch that most agree on."""
-    turn, misses, weights = turn_back(angular, dt_s), np.zeros(_MOST), np.zeros(_MOST)
-    for k, point in enumerate(points):
+    turn_back(angular, dt_s, turn)
+    way = travel[0] * dt_s / stretch, travel[1] * dt_s / stretch, travel[2] * dt_s / stretch
+    for k in range(_MOST):
+        point = points[k]
+        point[_MISS] = point[_WEIGHT] = 0.0
         if not point[_KNOWN]:
             continue
         x, y, z = point[_X] - way[0], point[_Y] - way[1], point[_Z] - way[2]
@@ -193,41 +216,34 @@ def _hold(
         if node < 0:
             point[_KNOWN] = 0.0
             continue
-        weights[k] = min(point[_KNOWN], _known(scene, node)) * (point[_AGE] + _NEWBORN_S)
-        if weights[k] > 0:
-            misses[k] = -math.log(scene[INVERSE_DEPTH, node] * rescale * depth * stretch)
+        point[_WEIGHT] = min(point[_KNOWN], _known(scene, node)) * (point[_AGE] + _NEWBORN_S)
+        if point[_WEIGHT] > 0:
+            point[_MISS] = -math.log(scene[INVERSE_DEPTH, node] * rescale * depth * stretch)
     found = 0.0
     for reach in _REACHES:
         pull, total = 0.0, _LEAST_KNOWN * _NEWBORN_S
         for k in range(_MOST):
-            weight = weights[k] / (1 + ((misses[k] - found) / reach) ** 2) ** 2
-            pull, total = pull + weight * misses[k], total + weight
+            miss = points[k, _MISS]
+            weight = points[k, _WEIGHT] / (1 + ((miss - found) / reach) ** 2) ** 2
+            pull, total = pull + weight * miss, total + weight
         found = pull / total
     return found
 
 
-@njit(f"void({_ARGUMENTS}, int64)", cache=True, nogil=True)
-def _add(
-    points: Points,
-    rays: np.ndarray,
-    near: np.ndarray,
-    scene: np.ndarray,
-    rescale: float,
-    stretch: float,
-    window: int,
-) -> None:
+@typed_kernel("f8[:, ::1], given(f4, 2), given(f4, 2), f8, i8")
+def _add(points: Points, rays: np.ndarray, scene: np.ndarray, rescale: float, window: int) -> None:
     """Put new anchors in place of the oldest, spread evenly over what is known."""
-    shares, total = np.zeros(rays.shape[1]), 0.0
-    for node in range(len(shares)):
+    total = 0.0
+    for node in range(rays.shape[1]):
         known = _known(scene, node)
-        shares[node] = known if known > _LEAST_KNOWN else 0.0
-        total += shares[node]
+        total += known * (known > _LEAST_KNOWN)
     born, due = 0, (0.001 + window * 0.618034 % 0.998) * total / _BORN
-    for node in range(len(shares)):
-        due -= shares[node]
-        if due < 0 < shares[node] and born < _BORN:
+    for node in range(rays.shape[1]):
+        known = _known(scene, node)
+        due -= known * (known > _LEAST_KNOWN)
+        if due < 0 and known > _LEAST_KNOWN and born < _BORN:
             point = points[(window * _BORN + born) % _MOST]
-            point[_Z] = z = 1 / (scene[INVERSE_DEPTH, node] * rescale * stretch)
+            point[_Z] = z = 1 / (scene[INVERSE_DEPTH, node] * rescale)
             point[_X], point[_Y] = rays[0, node] * z, rays[1, node] * z
-            point[_KNOWN], point[_AGE], point[_NODE] = shares[node], 0.0, node
+            point[_KNOWN], point[_AGE], point[_NODE] = known, 0.0, node
             born, due = born + 1, due + total / _BORN

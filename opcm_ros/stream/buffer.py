@@ -24,6 +24,7 @@ class EventBuffer:
         self.lost_until_ns: int | None = None
         """Time of the newest event that the limit pushed out while it was still wanted."""
         self._columns = [np.empty(0, kind) for kind in _TYPES]
+        self._whole = _as_events(self._columns)
         self._first = self._end = 0
         self._lent = False
 
@@ -57,8 +58,7 @@ class EventBuffer:
     def lend(self) -> Events:
         """A view of all that is held."""
         self._lent = True
-        t_ns, x, y, polarity = (column[self._first : self._end] for column in self._columns)
-        return Events(t_ns, x, y, polarity)
+        return self._whole[self._first : self._end]
 
     def take_back(self) -> None:
         self._lent = False
@@ -75,7 +75,12 @@ class EventBuffer:
         if crowded or self._lent:
             size = min(max(4 * (held + count), self.capacity, 1 << 16), largest)
             self._columns = [np.empty(size, kind) for kind in _TYPES]
-            self._lent = False
+            self._whole, self._lent = _as_events(self._columns), False
         for target, source in zip(self._columns, old, strict=True):
             target[:held] = source[self._first : self._end]
         self._first, self._end = 0, held
+
+
+def _as_events(columns: list[np.ndarray]) -> Events:
+    t_ns, x, y, polarity = columns
+    return Events(t_ns, x, y, polarity)

@@ -14,6 +14,7 @@ from opcm_ros.core.estimator import Estimator
 from opcm_ros.core.motion import Motion, Scale
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.types import Window
+from opcm_ros.stream.amend import amended
 from opcm_ros.stream.anchors import Anchors, Nodes
 from opcm_ros.stream.focal import FocalFit
 from opcm_ros.stream.ground import shows_structure
@@ -50,9 +51,7 @@ class CalibratedEstimation:
         middle_ns = (window.t_start_ns + window.t_end_ns) // 2
         scale = self._scale.follow(middle_ns, motion, depth_along, readings, slip)
         scale = Scale(scale.metres_per_unit / stretch, scale.linear, scale.linear_variance)
-        if notes := self._scale.notes:
-            result = replace(result, notes=(*result.notes, *notes))
-        return result._scaled(scale)
+        return amended(result, notes=(*result.notes, *self._scale.notes), _scale=scale)
 
 
 class GuessedEstimation:

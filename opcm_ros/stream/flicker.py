@@ -7,10 +7,11 @@ Fainter light only *pulses*: it makes pixels that are near their threshold fire,
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Bool, Float32, Int32, Int64, UInt16
+from jaxtyping import Bool, Float32, Int32, Int64, UInt16, UInt32
 
-from opcm_ros.core.kernels import kernel
 from opcm_ros.core.types import Events
+from opcm_ros.stream.chosen import Chosen, Places
+from opcm_ros.stream.compiled import EVENTS, signed, typed_kernel
 
 BLOCK_PX = 4
 """Side of the blocks that are left out whole. Every second pixel of every second row is watched."""
@@ -26,24 +27,28 @@ MAINS_HZ = (100.0, 120.0)
 _PULSES, _FEWEST = 0.15, 1500
 """The amplitude of polarity from which light pulses, and the events that it is judged by. Chance
 gives that many an amplitude of 0.04."""
+_BATCH = 1000
+"""Events that go through the stages of `_watch` together, within the nearest cache."""
+u32, unsigned = np.uint32, np.uint64
 
 
 class Lamps:
-    """Watches a stream once, in time order, and takes the lamps' events out of parts of it."""
+    """Watches a stream once, in time order, and finds the lamps' events in parts of it."""
 
     def __init__(self, width: int, height: int, coarseness: int) -> None:
         self._shift = coarseness  # A large sensor's blocks are twice as wide.
-        self._pixels = np.zeros(
-            ((height >> coarseness) + 1, (width >> coarseness) + 1, 2), np.int32
-        )
+        watched = (height >> coarseness) + 1, (width >> coarseness) + 1
+        self._darkening, self._turns = np.zeros(watched, bool), np.zeros((*watched, 2), np.int32)
         blocks = (height >> coarseness + 1) + 3, (width >> coarseness + 1) + 3
         self._votes, self._until = np.zeros(blocks, np.int8), np.zeros(blocks, np.int64)
+        self._memory = self._darkening.ravel(), self._turns, self._votes, self._until
+        self._room = np.empty((3, _BATCH + 1), np.uint32)
         self.reset()
 
     def reset(self) -> None:
-        for memory in (self._pixels, self._votes, self._until):
+        for memory in self._memory:
             memory.fill(0)
-        self._seen_ns: int | None = None
+        self._seen_ns = -(2**63)
         self._lit_until_us = self._period_us = 0
 
     @property
@@ -51,90 +56,93 @@ class Lamps:
         """Of the lamps that were seen last."""
         return 1e6 / max(self._period_us, 1)
 
-    def without(self, events: Events, end_ns: int) -> Events:
-        """These events, the last before `end_ns`, less those of lamps. They may be the same."""
-        if self._seen_ns is not None and end_ns < self._seen_ns:
+    def watch(self, events: Events, end_ns: int) -> bool:
+        """Take these events, the last before `end_ns`. Returns whether a lamp is lit."""
+        if end_ns < self._seen_ns:
             self.reset()
-        first = 0 if self._seen_ns is None else int(events.t_ns.searchsorted(self._seen_ns))
-        self._seen_ns = end_ns
+        first, self._seen_ns = events.t_ns.searchsorted(self._seen_ns), end_ns
         columns = events.t_ns, events.x, events.y, events.polarity
-        until_us, period_us = _watch(
-            *columns, first, self._shift, np.empty(len(events) - first + 1, np.int32),
-            self._pixels, self._votes, self._until,
-        )  # fmt: skip
+        until_us, period_us = _watch(*columns, first, self._shift, self._room, *self._memory)
         if period_us:
             self._lit_until_us, self._period_us = until_us, period_us
-        if self._lit_until_us * 1000 <= end_ns or not self._lit_until_us:
-            return events
-        kept = [np.empty_like(column) for column in columns]
-        count = _unlit(*columns, self._until * 1000 <= end_ns, self._shift + 1, *kept)
-        t_ns, x, y, polarity = (column[:count] for column in kept)
-        return Events(t_ns, x, y, polarity)
+        return bool(self._lit_until_us) and self._lit_until_us * 1000 > end_ns
+
+    def others(self, events: Events, own: int, wanted: int) -> Places:
+        """The events that no lamp has made: all from the place `own` on, or the last `wanted`."""
+        dark, places = self._until <= self._seen_ns // 1000, np.empty(len(events) + 1, np.uint32)
+        count = _find_dark(events.x, events.y, dark, self._shift + 1, own, wanted, places)
+        return places[len(places) - count :]
 
 
-@kernel
+@typed_kernel(f"{EVENTS}, i8, u8, u4[:, ::1], b1[::1], i4[:, :, ::1], i1[:, ::1], i8[:, ::1]")
 def _watch(
     t_ns: Int64[np.ndarray, " n"],
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
     polarity: Bool[np.ndarray, " n"],
     first: int,
-    shift: int,
-    watched: Int32[np.ndarray, " new+1"],
-    pixels: Int32[np.ndarray, "rows cols 2"],
+    shift: np.uint64,
+    room: UInt32[np.ndarray, "3 batch+1"],
+    darkening: Bool[np.ndarray, " rows*cols"],
+    turns: Int32[np.ndarray, "rows cols 2"],
     votes: np.ndarray,
     until: Int64[np.ndarray, "block_rows block_cols"],
 ) -> tuple[int, int]:
-    """Time each pixel's turns from darker to brighter. A pixel keeps the microsecond of its last
-    turn, and twice its last period plus 1 while it gets darker.
+    """Time each pixel's turns from darker to brighter. It keeps the microsecond of its last turn,
+    and its last period. No branch could foresee which events matter, so each stage lists them.
 
     Returns:
         Until which microsecond there is a lamp, and its mean period; zeros if none was seen.
     """
-    count = latest = periods = lamps = 0
-    for i in range(first, len(x)):
-        watched[count] = i
-        count += (x[i] | y[i]) & ((1 << shift) - 1) == 0
-    for k in range(count):
-        i = watched[k]
-        row, col = y[i] >> shift, x[i] >> shift
-        state = pixels[row, col, 1]
-        if not (polarity[i] & state):
-            pixels[row, col, 1] = state | (not polarity[i])
-            continue
-        now = t_ns[i] // 1000
-        period = min((now - pixels[row, col, 0]) & 0x7FFFFFFF, 2 * LONGEST_US)
-        pixels[row, col, 0], pixels[row, col, 1] = now & 0x7FFFFFFF, 2 * period
-        row, col = (row >> 1) + 1, (col >> 1) + 1
-        steady = period < LONGEST_US and abs(period - (state >> 1)) < STEADY * period
-        votes[row, col] = min(max(votes[row, col] + (1 if steady else -1), 0), 2 * CONVINCED)
-        if steady and votes[row, col] >= CONVINCED:
-            latest, periods, lamps = now + HOLDS_US, periods + period, lamps + 1
-            for j in range(row - 1, row + 2):
-                for c in range(col - 1, col + 2):
-                    until[j, c] = latest
+    latest = periods = lamps = 0
+    one, cells, places, turning = unsigned(1), room[0], room[1], room[2]
+    for start in range(first, len(x), _BATCH):
+        xs, ys, brighter = x[start:], y[start:], polarity[start:]
+        count, watched, turned = min(_BATCH, len(xs)), unsigned(0), unsigned(0)
+        for i in range(count):
+            cell = u32(ys[i] >> shift) * u32(turns.shape[1]) + u32(xs[i] >> shift)
+            seen = (xs[i] | ys[i]) & ((one << shift) - one) == 0
+            cells[i] = u32(cell << one | seen)
+        for i in range(count):
+            places[watched] = i
+            watched += cells[i] & one
+        for k in range(watched):
+            i = turning[turned] = places[k]
+            turned += unsigned(brighter[i] & darkening[cells[i] >> one])
+            darkening[cells[i] >> one] = not brighter[i]
+        for k in range(turned):
+            i = unsigned(start) + turning[k]
+            row, col, now = y[i] >> shift, x[i] >> shift, t_ns[i] // 1000
+            period = min((now - turns[row, col, 0]) & 0x7FFFFFFF, 2 * LONGEST_US)
+            steady = (period < LONGEST_US) & (abs(period - turns[row, col, 1]) < STEADY * period)
+            turns[row, col, 0], turns[row, col, 1] = now & 0x7FFFFFFF, period
+            row, col = (row >> one) + one, (col >> one) + one
+            vote = votes[row, col] = min(max(votes[row, col] + 2 * steady - 1, 0), 2 * CONVINCED)
+            if steady * vote >= CONVINCED:
+                latest, periods, lamps = now + HOLDS_US, periods + period, lamps + 1
+                for j in (row - one, row, row + one):
+                    until[j, col - one] = until[j, col] = until[j, col + one] = latest
     return latest, periods // max(lamps, 1)
 
 
-@kernel
-def _unlit(
-    t_ns: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    polarity: np.ndarray,
+@typed_kernel("given(u2), given(u2), b1[:, ::1], u8, i8, i8, u4[::1]")
+def _find_dark(
+    x: UInt16[np.ndarray, " n"],
+    y: UInt16[np.ndarray, " n"],
     dark: Bool[np.ndarray, "block_rows block_cols"],
-    shift: int,
-    new_t_ns: np.ndarray,
-    new_x: np.ndarray,
-    new_y: np.ndarray,
-    new_polarity: np.ndarray,
+    shift: np.uint64,
+    own: int,
+    wanted: int,
+    places: UInt32[np.ndarray, " n+1"],
 ) -> int:
-    kept = np.uint64(0)
-    for i in range(len(x)):
-        new_t_ns[kept], new_x[kept], new_y[kept] = t_ns[i], x[i], y[i]
-        new_polarity[kept] = polarity[i]
-        kept += np.uint64(dark[np.uint64((y[i] >> shift) + 1), np.uint64((x[i] >> shift) + 1)])
-    return int(kept)
+    """Fills `places` from its end, and returns with how many."""
+    count, inner = 0, dark[1:, 1:]
+    for i in range(len(x) - 1, -1, -1):
+        if count >= wanted and i < own:
+            break
+        places[unsigned(len(x) - count)] = i
+        count += inner[y[unsigned(i)] >> shift, x[unsigned(i)] >> shift]
+    return count
 
 
 def pulse_hertz(
@@ -143,53 +151,70 @@ def pulse_hertz(
     """100 or 120 if mains light bunches the events of a span in time, else 0."""
     if span_s * MAINS_HZ[0] < 1.9 or len(phase) < _FEWEST:
         return 0.0
-    swings = np.zeros(2)
-    _swings(phase, polarity, span_s, swings)
-    return MAINS_HZ[swings.argmax()] if swings.max() > _PULSES else 0.0
+    return _strongest_pulse(phase, polarity, span_s)
 
 
-@kernel
-def _swings(phase: np.ndarray, polarity: np.ndarray, span_s: float, swings: np.ndarray) -> None:
-    """The amplitude of polarity at each of the `MAINS_HZ`, from a sample of the events."""
-    stride, count = len(phase) // _FEWEST | 1, 0
-    mean = 0.0
-    for i in range(0, len(phase), stride):
-        mean, count = mean + polarity[i], count + 1
-    for k, hertz in enumerate(MAINS_HZ):
+@typed_kernel("given(f4), given(b1), f8")
+def _strongest_pulse(phase: np.ndarray, polarity: np.ndarray, span_s: float) -> float:
+    """By the amplitude of polarity at each of the `MAINS_HZ`, in a sample of the events."""
+    stride = len(phase) // _FEWEST | 1
+    count, mean = (len(phase) + stride - 1) // stride, 0.0
+    for k in range(count):
+        mean += polarity[unsigned(k * stride)] / count
+    found, most = 0.0, _PULSES
+    for hertz in MAINS_HZ:
         real = imaginary = 0.0
-        for i in range(0, len(phase), stride):
+        for k in range(count):
+            i = unsigned(k * stride)
             # Triangle waves serve as well as sines.
-            turn, sign = phase[i] * span_s * hertz, polarity[i] - mean / count
-            real += sign * (abs(turn - int(turn) - 0.5) - 0.25)
-            imaginary += sign * (abs(turn + 0.25 - int(turn + 0.25) - 0.5) - 0.25)
-        swings[k] = 8 * (real * real + imaginary * imaginary) ** 0.5 / count
+            turn, sign = phase[i] * span_s * hertz, polarity[i] - mean
+            real += sign * (abs(turn - np.floor(turn) - 0.5) - 0.25)
+            imaginary += sign * (abs(turn - np.floor(turn + 0.25) - 0.25) - 0.25)
+        swing = 8 * (real * real + imaginary * imaginary) ** 0.5 / count
+        if swing > most:
+            found, most = hertz, swing
+    return found
 
 
-@kernel
-def cancel_pairs(
-    x: UInt16[np.ndarray, " n"],
-    y: UInt16[np.ndarray, " n"],
-    phase: Float32[np.ndarray, " n"],
-    polarity: Bool[np.ndarray, " n"],
-    newest: Int32[np.ndarray, "height width"],
-    before: Int32[np.ndarray, " n"],
-) -> int:
-    """Drop each event that its pixel takes back within the span.
+class Pairs:
+    """Finds each event that its pixel takes back within a span, and the one that does so.
 
     Under pulsing light such a pair is seldom a change of the scene, and it would be sharpest at
-    any flow but the right one. The others move to the front, and their number is returned.
-    `newest` is -1 before and after.
+    any flow but the right one.
+    """
+
+    def __init__(self, width: int, height: int) -> None:
+        self._newest = np.empty((height, width), np.int32)
+
+    def find(self, span: Chosen) -> Places:
+        self._newest.fill(0)
+        places = np.empty(len(span.x) + 1, np.int32)
+        return places[: _find_pairs(span.x, span.y, span.polarity, self._newest, places)].view(
+            np.uint32
+        )
+
+
+@typed_kernel("given(u2), given(u2), given(b1), i4[:, ::1], i4[::1]")
+def _find_pairs(
+    x: UInt16[np.ndarray, " n"],
+    y: UInt16[np.ndarray, " n"],
+    polarity: Bool[np.ndarray, " n"],
+    newest: Int32[np.ndarray, "height width"],
+    links: Int32[np.ndarray, " n+1"],
+) -> int:
+    """Each pixel stacks its events, by their number from 1, doubled, plus their polarity.
+
+    `links` holds what lies under each event, and in the end the places of the pairs.
     """
     for i in range(len(x)):
-        last = newest[y[i], x[i]]
-        if last >= 0 and polarity[last] != polarity[i]:
-            newest[y[i], x[i]] = before[last]
-            before[last] = before[i] = -2
-        else:
-            newest[y[i], x[i]], before[i] = i, last
-    kept = 0
+        top, own = newest[y[i], x[i]], 2 * (i + 1) + polarity[i]
+        # All ones or all zeros, in place of a branch that would be a guess.
+        cancels = -((top > 0) & (top ^ own) & 1)
+        under = links[unsigned(top >> 1)]
+        newest[y[i], x[i]] = own ^ (own ^ under) & cancels
+        links[unsigned(top >> 1)], links[i + 1] = under | cancels, top | cancels
+    count = unsigned(0)
     for i in range(len(x)):
-        newest[y[i], x[i]] = -1
-        x[kept], y[kept], phase[kept], polarity[kept] = x[i], y[i], phase[i], polarity[i]
-        kept += before[i] > -2
-    return kept
+        links[count] = i
+        count += unsigned(links[i + 1] < 0)
+    return signed(count)

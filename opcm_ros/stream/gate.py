@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 from jaxtyping import Bool, Int64, UInt16
-from numba import njit
 
 from opcm_ros.core.types import Events
+from opcm_ros.stream.compiled import typed_kernel
 
 JITTER_NS = 5_000_000
 """An event this much out of order is kept, at the time of the one before it."""
@@ -53,11 +53,7 @@ class EventGate:
         return [(bool(jumped[start]), run) for start, run in zip(starts, runs, strict=True)]
 
 
-# Stated types compile at import, before any event waits; read-only ones serve views of bytes too.
-_TIMES, _PIXELS = (f"Array({kind}, 1, 'C', readonly=True)" for kind in ("int64", "uint16"))
-
-
-@njit(f"boolean({_TIMES}, {_PIXELS}, {_PIXELS}, int64, int64, int64)", cache=True, nogil=True)
+@typed_kernel("given(i8), given(u2), given(u2), i8, i8, i8")
 def _is_clean(
     t_ns: Int64[np.ndarray, " n"],
     x: UInt16[np.ndarray, " n"],
@@ -76,7 +72,7 @@ def _is_clean(
     return not bad
 
 
-@njit("UniTuple(int64, 2)(int64[::1], int64, boolean[::1], boolean[::1])", cache=True, nogil=True)
+@typed_kernel("i8[::1], i8, b1[::1], b1[::1]")
 def _sift(
     t_ns: Int64[np.ndarray, " n"],
     head_ns: int,

@@ -16,9 +16,10 @@ import math
 
 import numpy as np
 from jaxtyping import Float
-from numba import njit
 
+from opcm_ros.core.kernels import kernel
 from opcm_ros.core.motion import Motion
+from opcm_ros.stream.compiled import typed_kernel
 from opcm_ros.stream.frames import Matrix, Vector
 
 GRAVITY = 9.81
@@ -67,6 +68,7 @@ class InertialFilter:
         spreads = [*(_MOST_UNITS * length for length in lengths), _DRIFT_SPREAD, *[1.0] * 4]
         self._covariance = np.diag(np.square(spreads))
         self._acceleration = np.zeros(3)
+        self._filter = self._state, self._covariance, np.empty((3, _SIZE, _SIZE))
 
     @property
     def units_per_metre(self) -> float:
@@ -90,7 +92,9 @@ class InertialFilter:
 
     def linear(self) -> tuple[Vector, Vector]:
         """The velocity in m/s, and its variance. The scale must be known."""
-        return _in_metres(self._state, self._covariance)
+        linear, variance = np.empty(3), np.empty(3)
+        _in_metres(self._state, self._covariance, linear, variance)
+        return linear, variance
 
     def advance(
         self, dt_s: float, before: Motion, after: Motion, force: Vector | None, slip: float
@@ -101,28 +105,32 @@ class InertialFilter:
             force: The mean specific force between them, in m/s².
             slip: The variance that the unit's logarithm has gained beyond the usual.
         """
-        angular = np.add(before.angular, after.angular, dtype=np.float64) / 2
+        (a, b, c), (x, y, z) = before.angular.tolist(), after.angular.tolist()
+        angular = (a + x) / 2, (b + y) / 2, (c + z) / 2
         variance = min(sum(after.angular_variance.tolist()) / 3, _UNMEASURED_TURN)
         if math.isnan(angular[0]):
-            angular, variance = np.zeros(3), _UNMEASURED_TURN
+            angular, variance = (0.0, 0.0, 0.0), _UNMEASURED_TURN
         felt, force = (False, np.zeros(3)) if force is None else (True, force)
-        filtered = self._state, self._covariance, self._acceleration
-        _advance(*filtered, dt_s, angular, variance, force, felt, slip + dt_s * _UNIT_WALK**2)
+        slip += dt_s * _UNIT_WALK**2
+        _advance(*self._filter, self._acceleration, dt_s, angular, variance, force, felt, slip)
 
     def see_travel(self, motion: Motion) -> float:
         """Take the solver's velocity. Returns the squared miss in variances, 3 on average."""
-        travel, spread = motion.travel.astype(float), motion.travel_covariance.astype(float)
-        return _see_travel(self._state, self._covariance, travel, spread)
+        travel, spread = motion.travel.astype(float), motion.travel_covariance.astype(float, "C")
+        return _see_travel(*self._filter, travel, spread)
 
     def see_depth(self, units: float, metres: float, spread: float) -> bool:
         """Take one depth in both measures, with its relative noise. False if it is refused."""
         row = np.zeros(_SIZE)
         row[_UNITS], row[_DEPTH_ERROR] = metres, _DEPTH_SPREAD * units
-        return _see(self._state, self._covariance, row, units, (spread * units) ** 2)
+        return _update(*self._filter, row, units, (spread * units) ** 2) <= MOST_SURPRISE
 
     def see_gravity(self) -> bool:
         """Hold gravity to its known length. False if that is far from what the filter found."""
-        return _see_gravity(self._state, self._covariance)
+        *gravity, _, _, _, units = self._state[_GRAVITY:_DRIFT].tolist()
+        row, length = np.zeros(_SIZE), math.hypot(*gravity) + 1e-12
+        row[_GRAVITY:_BIAS], row[_UNITS] = [part / length for part in gravity], -GRAVITY
+        return _update(*self._filter, row, 0.0, (_GRAVITY_SLACK * units) ** 2) <= MOST_SURPRISE
 
     def change_unit(self, ratio: float) -> None:
         """There are now about `ratio` times as many units to a metre; the next travel says more."""
@@ -136,54 +144,57 @@ class InertialFilter:
 
 State = Float[np.ndarray, " size"]
 Covariance = Float[np.ndarray, "size size"]
-_FILTER = "float64[::1], float64[:, ::1]"
+Room = Float[np.ndarray, "3 size size"]
+Triple = tuple[float, float, float]
+_FILTER = "f8[::1], f8[:, ::1], f8[:, :, ::1]"
 
 
-@njit(cache=True, nogil=True)
-def turn_back(angular: Vector, dt_s: float) -> Matrix:
+@kernel
+def turn_back(angular: Triple, dt_s: float, turn: Matrix) -> None:
     """What a turn of the camera does to the vectors that it sees, by Rodrigues' formula."""
     rate = math.sqrt(angular[0] ** 2 + angular[1] ** 2 + angular[2] ** 2) + 1e-12
     sin, cos = math.sin(rate * dt_s), math.cos(rate * dt_s)
-    turn = np.empty((3, 3))
     for i in range(3):
         for j in range(3):
             turn[i, j] = (1 - cos) * angular[i] * angular[j] / rate**2
         turn[i, i] += cos
         turn[i, (i + 1) % 3] += sin * angular[(i + 2) % 3] / rate
         turn[i, (i + 2) % 3] -= sin * angular[(i + 1) % 3] / rate
-    return turn
 
 
-@njit(cache=True, nogil=True)
-def _transform(state: State, covariance: Covariance, step: Covariance) -> None:
-    """Apply a sparse matrix to the state and to both sides of the covariance."""
-    before, half = state.copy(), np.zeros((_SIZE, _SIZE))
-    state.fill(0.0)
+@kernel
+def _transform(state: State, covariance: Covariance, step: Covariance, room: Room) -> None:
+    """Apply a sparse matrix to the state and to both sides of the covariance, and empty it."""
+    half, before = room[1], room[2, 0]
+    for i in range(_SIZE):
+        before[i], state[i] = state[i], 0.0
+        for k in range(_SIZE):
+            half[i, k] = 0.0
     for i in range(_SIZE):
         for j in range(_SIZE):
             if step[i, j]:
                 state[i] += step[i, j] * before[j]
                 for k in range(_SIZE):
                     half[k, i] += step[i, j] * covariance[j, k]
-    covariance.fill(0.0)
     for i in range(_SIZE):
+        for k in range(_SIZE):
+            covariance[i, k] = 0.0
         for j in range(_SIZE):
             if step[i, j]:
                 for k in range(_SIZE):
                     covariance[i, k] += step[i, j] * half[j, k]
+            step[i, j] = 0.0
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _set_noise_apart(
-    state: State, covariance: Covariance, recent: Vector, dt_s: float, step: Covariance
-) -> Vector:
-    """Take the change of velocity out of `step` while it is mere noise, and return it.
+    state: State, recent: Vector, dt_s: float, step: Covariance, change: Vector
+) -> None:
+    """Move the change of velocity from `step` to `change` while it is mere noise.
 
     The solver does not see that noise, from which the filter would infer an ever smaller k.
     """
-    change, units = np.zeros(3), state[_UNITS]
-    if units**2 < 4 * covariance[_UNITS, _UNITS]:
-        return change
+    units = state[_UNITS]
     for i in range(3):
         for j in range(_GRAVITY, _DRIFT):
             change[i] += step[i, j] * state[j]
@@ -192,27 +203,28 @@ def _set_noise_apart(
     for i in range(3):
         change[i] *= quiet
         step[i, _UNITS] -= change[i] / units
-    return change
 
 
-@njit(
-    f"void({_FILTER}, float64[::1], float64, float64[:], float64, float64[:], boolean, float64)",
-    cache=True,
-    nogil=True,
-)
+@typed_kernel(f"{_FILTER}, f8[::1], f8, UniTuple(f8, 3), f8, f8[::1], b1, f8")
 def _advance(
     state: State,
     covariance: Covariance,
+    room: Room,
     recent_acceleration: Vector,
     dt_s: float,
-    angular: Vector,
+    angular: Triple,
     angular_variance: float,
     force: Vector,
     felt: bool,
     slip: float,
 ) -> None:
-    turn, half_turn = turn_back(angular, dt_s), turn_back(angular, dt_s / 2)
-    step, noise = np.zeros((_SIZE, _SIZE)), np.zeros(_SIZE)
+    step, turn, half_turn, noise, change = room[0], room[1], room[1, 3:], room[2, 1], room[2, 2]
+    turn_back(angular, dt_s, turn)
+    turn_back(angular, dt_s / 2, half_turn)
+    for i in range(_SIZE):
+        noise[i] = change[i] = 0.0
+        for j in range(_SIZE):
+            step[i, j] = 0.0
     squared_units = state[_UNITS] ** 2 + covariance[_UNITS, _UNITS]
     for i in range(3):
         for j in range(3):
@@ -229,20 +241,20 @@ def _advance(
         lasts_s = _DEPTH_LASTS_S if i == _DEPTH_ERROR else _TRAVEL_LASTS_S
         step[i, i] = math.exp(-dt_s / (_DRIFT_LASTS_S if i == _DRIFT else lasts_s))
         noise[i] = (1 - step[i, i] ** 2) * (_DRIFT_SPREAD**2 if i == _DRIFT else 1.0)
-    change = _set_noise_apart(state, covariance, recent_acceleration, dt_s, step)
-    _transform(state, covariance, step)
+    if state[_UNITS] ** 2 >= 4 * covariance[_UNITS, _UNITS]:
+        _set_noise_apart(state, recent_acceleration, dt_s, step, change)
+    _transform(state, covariance, step, room)
     for i in range(3):
         state[i] += change[i]
 
     # A drift of the unit stretches every length alike.
     stretch = dt_s * state[_DRIFT]
-    step.fill(0.0)
     for i in range(_SIZE):
         step[i, i] = 1.0
         covariance[i, i] += noise[i]
     for i in range(_DRIFT):
         step[i, i], step[i, _DRIFT] = 1 + stretch, dt_s * state[i]
-    _transform(state, covariance, step)
+    _transform(state, covariance, step, room)
     for i in range(_DRIFT):
         state[i] *= (1 + stretch) / (1 + 2 * stretch)  # The matrix has counted it twice.
     for i in range(_DRIFT):
@@ -250,18 +262,19 @@ def _advance(
             covariance[i, j] += slip * state[i] * state[j]
 
 
-@njit(cache=True, nogil=True)
+@typed_kernel(f"{_FILTER}, f8[::1], f8, f8")
 def _update(
-    state: State, covariance: Covariance, row: State, value: float, variance: float, most: float
+    state: State, covariance: Covariance, room: Room, row: State, value: float, variance: float
 ) -> float:
-    """Take one measurement, unless its squared miss in variances is over `most`. Returns that."""
-    shared = np.zeros(_SIZE)
+    """Take one measurement, unless its squared miss in variances is too large. Returns that."""
+    shared = room[1, 0]
     for i in range(_SIZE):
+        shared[i] = 0.0
         for j in range(_SIZE):
             shared[i] += covariance[i, j] * row[j]
         value -= row[i] * state[i]
         variance += row[i] * shared[i]
-    if value**2 <= most * variance:
+    if value**2 <= MOST_SURPRISE * variance:
         for i in range(_SIZE):
             state[i] += shared[i] * value / variance
             for j in range(i + 1):
@@ -270,28 +283,16 @@ def _update(
     return value**2 / variance
 
 
-@njit(f"boolean({_FILTER}, float64[::1], float64, float64)", cache=True, nogil=True)
-def _see(state: State, covariance: Covariance, row: State, value: float, variance: float) -> bool:
-    return _update(state, covariance, row, value, variance, MOST_SURPRISE) <= MOST_SURPRISE
-
-
-@njit(f"boolean({_FILTER})", cache=True, nogil=True)
-def _see_gravity(state: State, covariance: Covariance) -> bool:
-    length = math.sqrt(state[_GRAVITY] ** 2 + state[_GRAVITY + 1] ** 2 + state[_GRAVITY + 2] ** 2)
-    row, variance = np.zeros(_SIZE), (_GRAVITY_SLACK * state[_UNITS]) ** 2
-    row[_UNITS] = -GRAVITY
-    for i in range(_GRAVITY, _BIAS):
-        row[i] = state[i] / (length + 1e-12)
-    return _see(state, covariance, row, 0.0, variance)
-
-
-@njit(f"float64({_FILTER}, float64[:], float64[:, :])", cache=True, nogil=True)
-def _see_travel(state: State, covariance: Covariance, travel: Vector, spread: Matrix) -> float:
+@typed_kernel(f"{_FILTER}, f8[::1], f8[:, ::1]")
+def _see_travel(
+    state: State, covariance: Covariance, room: Room, travel: Vector, spread: Matrix
+) -> float:
     """One axis at a time, each freed of what its error shares with the axes before it."""
-    axes, surprise = np.zeros((3, _SIZE)), 0.0
+    axes, surprise = room[0], 0.0
     floor = _TRAVEL_FLOOR**2 * (travel[0] ** 2 + travel[1] ** 2 + travel[2] ** 2) + 1e-10
     for i in range(3):
-        axes[i, i] = 1.0
+        for k in range(_SIZE):
+            axes[i, k] = k == i
         spread[i, i] += floor
         for j in range(i):
             shared = spread[i, 0] * axes[j, 0] + spread[i, 1] * axes[j, 1]
@@ -303,15 +304,14 @@ def _see_travel(state: State, covariance: Covariance, travel: Vector, spread: Ma
             axes[i, k] /= math.sqrt(variance)
             value += axes[i, k] * travel[k]
         axes[i, _TRAVEL_ERROR + i] = math.sqrt(_LASTING_SHARE)
-        surprise += _update(state, covariance, axes[i], value, 1 - _LASTING_SHARE, MOST_SURPRISE)
+        surprise += _update(state, covariance, room, axes[i], value, 1 - _LASTING_SHARE)
     return surprise
 
 
-@njit(f"UniTuple(float64[::1], 2)({_FILTER})", cache=True, nogil=True)
-def _in_metres(state: State, covariance: Covariance) -> tuple[Vector, Vector]:
-    linear, variance, units = np.empty(3), np.empty(3), state[_UNITS]
+@typed_kernel("f8[::1], f8[:, ::1], f8[::1], f8[::1]")
+def _in_metres(state: State, covariance: Covariance, linear: Vector, variance: Vector) -> None:
+    units = state[_UNITS]
     for i in range(3):
         speed = linear[i] = state[i] / units
         spread = covariance[i, i] - 2 * speed * covariance[i, _UNITS]
         variance[i] = (spread + speed**2 * covariance[_UNITS, _UNITS]) / units**2
-    return linear, variance

@@ -15,6 +15,7 @@ from opcm_ros.core.interrupts import unwrapping_interrupts
 from opcm_ros.core.readings import Acceleration, Range
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.types import Events, Scan, Twist
+from opcm_ros.stream.amend import amended
 from opcm_ros.stream.estimation import CalibratedEstimation, GuessedEstimation
 from opcm_ros.stream.frames import transform
 from opcm_ros.stream.history import WindowTwist
@@ -45,7 +46,6 @@ class Pipeline:
         with unwrapping_interrupts():
             self._estimation = estimation(config, camera)
             self._cutter = WindowCutter(config, camera)
-            self._cutter.warm_up()
         self.device: str = self._estimation.estimator.device
         """Where windows are solved."""
         self.notes: tuple[str, ...] = (*self._estimation.estimator.notes, *camera.notes)
@@ -221,11 +221,13 @@ class Pipeline:
                 self._cutter.reset()
                 self._estimation.reset(wholly=intake is not self._warm_in)
                 self._warm_on, self._warm_in = job.segment, intake
-            window = self._cutter.cut(job.events, job.start_ns, job.end_ns, job.velocity)
+            window = self._cutter.cut(
+                job.events, job.start_ns, job.end_ns, job.velocity, intake.live
+            )
         finally:
             with self._lock:
                 job.segment.buffer.take_back()
-        result = self._estimation.estimate(replace(window, live=intake.live), job.readings)
+        result = self._estimation.estimate(window, job.readings)
         notes = job.notes + job.velocity.notes + _set_aside(job.velocity.faults)
         if window.thinned:
             notes.append(f"thinned: {window.thinned} events were left out to cap the work")
@@ -238,7 +240,7 @@ class Pipeline:
             else:
                 self._counts.lead_in_windows += 1
         solve_ms = (time.perf_counter() - began) * 1e3
-        return replace(
+        return amended(
             result,
             stamp_ns=job.end_ns + job.offset_ns,
             notes=(*result.notes, *notes),

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int64
-from numba import njit
 
 from opcm_ros.core.readings import Acceleration, Range, Reading
+from opcm_ros.stream.compiled import typed_kernel
 from opcm_ros.stream.frames import Vector
 from opcm_ros.stream.inertial import GRAVITY
 from opcm_ros.stream.track import Progress, Samples, Track
@@ -82,7 +82,8 @@ class Accelerometer:
         if isinstance(samples, str):
             self.note = samples and f"set aside, since {samples}"
             return None
-        force = _mean(samples.t_ns, samples.values, from_ns, until_ns)
+        force = np.zeros(3)
+        _add_mean(samples.t_ns, samples.values, from_ns, until_ns, force)
         dt_s = (until_ns - from_ns) * 1e-9
         self._known_s = min(self._known_s + dt_s, _UNIT_LASTS_S)
         self._usual += (math.hypot(*force.tolist()) - self._usual) * dt_s / self._known_s
@@ -95,18 +96,22 @@ class Accelerometer:
             self.note = "set aside, since it clips: widen its range, or damp the vibration"
             return None
         self.note = "it reads in g, and is converted to m/s²" if in_g else ""
-        return gain * force
+        return gain * force if in_g else force
 
 
-_SAMPLES = "int64[::1], float64[:, ::1], int64, int64"
+_SAMPLES = "given(i8), given(f8, 2), i8, i8"
 
 
-@njit(f"float64[::1]({_SAMPLES})", cache=True, nogil=True)
-def _mean(
-    t_ns: Int64[np.ndarray, " n"], values: Float[np.ndarray, "n 3"], from_ns: int, until_ns: int
-) -> Vector:
+@typed_kernel(f"{_SAMPLES}, f8[::1]")
+def _add_mean(
+    t_ns: Int64[np.ndarray, " n"],
+    values: Float[np.ndarray, "n 3"],
+    from_ns: int,
+    until_ns: int,
+    mean: Vector,
+) -> None:
     """Each sample counts for the time that it is the nearest."""
-    mean, began_ns = np.zeros(3), from_ns
+    began_ns = from_ns
     for i in range(len(t_ns)):
         last = i + 1 == len(t_ns)
         ends_ns = until_ns if last else min(t_ns[i] + (t_ns[i + 1] - t_ns[i]) // 2, until_ns)
@@ -114,10 +119,9 @@ def _mean(
             for axis in range(3):
                 mean[axis] += values[i, axis] * (ends_ns - began_ns) / (until_ns - from_ns)
             began_ns = ends_ns
-    return mean
 
 
-@njit(f"boolean({_SAMPLES}, float64)", cache=True, nogil=True)
+@typed_kernel(f"{_SAMPLES}, f8")
 def _clips(
     t_ns: Int64[np.ndarray, " n"],
     values: Float[np.ndarray, "n 3"],
@@ -129,12 +133,14 @@ def _clips(
     first, end = 0, 0
     for t in t_ns:
         first, end = first + (t < from_ns), end + (t <= until_ns)
-    peaks, swing = np.zeros(3), 0.0
+    swing = 0.0
     for i in range(first, end):
         for axis in range(3):
-            peaks[axis] = max(peaks[axis], gain * abs(values[i, axis]))
             swing = max(swing, gain * abs(values[i, axis] - values[max(i - 1, first), axis]))
-    for axis, peak in enumerate(peaks):
+    for axis in range(3):
+        peak = 0.0
+        for i in range(first, end):
+            peak = max(peak, gain * abs(values[i, axis]))
         # The few steps of a quiet sensor tie by chance.
         if peak < 0.5 * GRAVITY or (peak < 1.2 * GRAVITY and swing < 0.3):
             continue

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int64
-from numba import njit
 
+from opcm_ros.stream.compiled import typed_kernel
 from opcm_ros.stream.source_clock import SourceClock
 
 _CAPACITY = 32_768
@@ -42,7 +43,9 @@ class Samples(NamedTuple):
 
     def at(self, t_ns: Int64[np.ndarray, " k"]) -> Float[np.ndarray, "k 3"]:
         """Interpolated, and past the last sample carried on for a short way along its slope."""
-        return _resample(self.t_ns, self.values, np.ascontiguousarray(t_ns, np.int64))
+        found = np.empty((len(t_ns), 3))
+        _resample(self.t_ns, self.values, np.ascontiguousarray(t_ns, np.int64), found)
+        return found
 
 
 class Track:
@@ -60,10 +63,12 @@ class Track:
         self.lever: Float[np.ndarray, " 3"] | None = None
         """See `LeveredTwist`."""
         self._on_ros_clock, self._min_age_ns, self._limit = on_ros_clock, min_age_ns, limit
-        self._t_ns = np.zeros(_CAPACITY, np.int64)
+        self._times = np.zeros(_CAPACITY, np.int64)
         self._values = np.zeros((_CAPACITY, 3))
         # For each sample: since when the track is unbroken, and how long the sample holds.
-        self._since_ns, self._holds_ns = np.zeros((2, _CAPACITY), np.int64)
+        since_ns, holds_ns = np.zeros((2, _CAPACITY), np.int64)
+        # Single numbers are several times quicker to reach through these views.
+        self._t_ns, self._since_ns, self._holds_ns = self._times.data, since_ns.data, holds_ns.data
         self._count = 0
         self._period_ns = 0.0
         self._invalid_run = 0
@@ -79,7 +84,7 @@ class Track:
         """Time of the newest sample on the events' clock, which reads about `t_ns`."""
         if not self._count:
             return None
-        return int(self._t_ns[self._count - 1]) - self._shift(t_ns, offset_ns)
+        return self._t_ns[self._count - 1] - self._shift(t_ns, offset_ns)
 
     @property
     def holds_ns(self) -> int:
@@ -91,7 +96,7 @@ class Track:
         earlier, self._stepped_back = self._stepped_back, None
         if not self._count or t_ns >= self._t_ns[self._count - 1]:
             return False
-        kept = int(self._t_ns[: self._count].searchsorted(t_ns))
+        kept = bisect_left(self._t_ns, t_ns, 0, self._count)
         if kept and self._count - kept <= 2 and self._since_ns[kept] == self._t_ns[kept]:
             self._count = kept  # What followed a gap was a stray from the future.
             return False
@@ -109,13 +114,14 @@ class Track:
         if self.racing or (last >= 0 and t_ns <= self._t_ns[last]):
             return False
         self.heard_ns = now.elapsed_ns
-        valid = all(abs(component) <= self._limit for component in value.tolist())
+        x, y, z = value.tolist()
+        valid = abs(x) <= self._limit and abs(y) <= self._limit and abs(z) <= self._limit
         self._invalid_run = 0 if valid else self._invalid_run + 1
         if self._invalid_run == 1:
             return False  # One bad sample is bridged.
         since_ns = t_ns if valid else _NEVER
         if last >= 0:
-            gap_ns = t_ns - int(self._t_ns[last])
+            gap_ns = t_ns - self._t_ns[last]
             if valid and gap_ns <= self._holds_ns[last]:
                 since_ns = min(since_ns, self._since_ns[last])
             if self._period_ns:
@@ -124,7 +130,9 @@ class Track:
                 self._period_ns = min(gap_ns, _MAX_AGE_NS)
         if self._count == _CAPACITY:
             self._count //= 2
-            for column in (self._t_ns, self._values, self._since_ns, self._holds_ns):
+            for column in map(
+                np.asarray, (self._t_ns, self._values, self._since_ns, self._holds_ns)
+            ):
                 column[: self._count] = column[self._count :]
         row, self._count = self._count, self._count + 1
         self._t_ns[row], self._values[row] = t_ns, value
@@ -141,13 +149,13 @@ class Track:
         if not self._count:
             return "it holds NaN or an absurd value" if self._invalid_run else ""
         shift = self._shift(end_ns, offset_ns)
-        times = self._t_ns[: self._count]
-        last = int(times.searchsorted(end_ns + shift, "right")) - 1
+        times = self._t_ns
+        last = bisect_right(times, end_ns + shift, 0, self._count) - 1
         if last < 0:
-            lead_s = (int(times[0]) - shift - end_ns) * 1e-9
+            lead_s = (times[0] - shift - end_ns) * 1e-9
             return f"its stamps are {lead_s:.1f} s ahead of the events" if lead_s > 2 else ""
-        since_ns, holds_ns = int(self._since_ns[last]), int(self._holds_ns[last])
-        age_ns = end_ns + shift - int(times[last])
+        since_ns, holds_ns = self._since_ns[last], self._holds_ns[last]
+        age_ns = end_ns + shift - times[last]
         if age_ns > holds_ns and _STUCK_PACE < self.clock.pace < _SLOW_PACE:
             return f"its clock runs slower than the events', {self.clock.pace:.1f} times as fast"
         if age_ns > holds_ns:
@@ -156,9 +164,9 @@ class Track:
             return "it holds NaN or an absurd value"
         if since_ns > needed_ns + shift + holds_ns:
             return ""
-        first = int(times.searchsorted(max(from_ns + shift, since_ns), "right")) - 1
+        first = bisect_right(times, max(from_ns + shift, since_ns), 0, self._count) - 1
         end = last + 1 + int(last + 1 < self._count and self._since_ns[last + 1] == since_ns)
-        return Samples(times[first:end] - shift, self._values[first:end].copy())
+        return Samples(self._times[first:end] - shift, self._values[first:end].copy())
 
     def _clocks(self, offset_ns: int) -> tuple[int, int]:
         """The stated clock less the events', and the other one where the two can be told apart."""
@@ -170,7 +178,7 @@ class Track:
         stated, other = self._clocks(offset_ns)
         if self.clock.offset_ns or stated == other or not self._count:
             return stated + self.clock.offset_ns
-        oldest, newest = int(self._t_ns[0]), int(self._t_ns[self._count - 1])
+        oldest, newest = self._t_ns[0], self._t_ns[self._count - 1]
         miss, other_miss = (max(oldest - t_ns - s, t_ns + s - newest) for s in (stated, other))
         return other if other_miss < _OTHER_CLOCK_NS < miss else stated
 
@@ -190,19 +198,26 @@ class Track:
                 self.racing = True
 
 
-@njit("float64[:, ::1](int64[::1], float64[:, ::1], int64[::1])", cache=True, nogil=True)
+@typed_kernel("given(i8), given(f8, 2), given(i8), f8[:, ::1]")
 def _resample(
-    t_ns: Int64[np.ndarray, " n"], values: Float[np.ndarray, "n 3"], at_ns: Int64[np.ndarray, " k"]
-) -> Float[np.ndarray, "k 3"]:
-    out = np.empty((len(at_ns), 3))
-    last = len(t_ns) - 1
+    t_ns: Int64[np.ndarray, " n"],
+    values: Float[np.ndarray, "n 3"],
+    at_ns: Int64[np.ndarray, " k"],
+    found: Float[np.ndarray, "k 3"],
+) -> None:
+    slope_base = last = len(t_ns) - 1
     # The slope of two neighbours of a fast gyro would be mostly noise.
-    slope_base = max(np.searchsorted(t_ns, t_ns[last] - _SLOPE_BASE_NS, side="right") - 1, 0)
-    for k, t in enumerate(at_ns):
-        after = np.searchsorted(t_ns, t, side="right")
-        before, after = (slope_base, last) if after > last else (max(after - 1, 0), after)
+    while slope_base > 0 and t_ns[slope_base] > t_ns[last] - _SLOPE_BASE_NS:
+        slope_base -= 1
+    passed = 0
+    for k in range(len(at_ns)):
+        t = at_ns[k]
+        if k and t < at_ns[k - 1]:
+            passed = 0
+        while passed <= last and t_ns[passed] <= t:
+            passed += 1
+        before, after = (slope_base, last) if passed > last else (max(passed - 1, 0), passed)
         share = min((t - t_ns[before]) / max(t_ns[after] - t_ns[before], 1), 2.0)
         for axis in range(3):
             start = values[before, axis]
-            out[k, axis] = start + share * (values[after, axis] - start)
-    return out
+            found[k, axis] = start + share * (values[after, axis] - start)

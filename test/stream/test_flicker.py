@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opcm_ros import Camera, Config, Events
-from opcm_ros.stream.flicker import cancel_pairs, pulse_hertz
+from opcm_ros.stream.chosen import Chosen
+from opcm_ros.stream.flicker import Pairs, pulse_hertz
 from opcm_ros.stream.span import WindowCutter
 
 MS = 1_000_000
@@ -102,14 +103,14 @@ def test_cancelling_leaves_each_pixel_its_net_change_and_nothing_else(count, see
     rng = np.random.default_rng(seed)
     x, y = rng.integers(0, 5, (2, count), np.uint16)
     phase, polarity = np.arange(count, dtype=np.float32), rng.random(count) < 0.5
-    columns, newest = [a.copy() for a in (x, y, phase, polarity)], np.full((5, 5), -1, np.int32)
-    kept = cancel_pairs(*columns, newest, np.empty(count, np.int32))
-    which = columns[2][:kept].astype(int)
+    span, pairs = Chosen(x, y, phase, polarity), Pairs(5, 5)
+    columns = span.without(pairs.find(span))
+    which, kept = columns.phase.astype(int), len(columns.phase)
     pixel, sign = 5 * y + x, 2 * polarity - 1
     net = np.bincount(pixel, sign, 25)
     assert np.array_equal(np.bincount(pixel[which], sign[which], 25), net)
     assert kept == np.abs(net).sum()
     assert (np.diff(which) > 0).all()
     for after, before in zip(columns, (x, y, phase, polarity), strict=True):
-        assert np.array_equal(after[:kept], before[which])
-    assert (newest == -1).all()
+        assert np.array_equal(after, before[which])
+    assert len(pairs.find(span)) == count - kept

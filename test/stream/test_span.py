@@ -4,6 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opcm_ros import Camera, Config, Events
+from opcm_ros.stream.chosen import Chosen
+from opcm_ros.stream.noise import NoiseFilter
 from opcm_ros.stream.span import WindowCutter
 
 MS = 1_000_000
@@ -51,3 +53,30 @@ def test_filters_keep_an_edge_and_drop_what_they_are_asked_to(lone, hot):
     counts = np.bincount(window.x, minlength=64)
     assert counts[10:13].sum() >= len(edge) - 24
     assert (counts[40], counts[50], counts[51]) == (not lone, 100 * (not hot), 100 * (not hot))
+
+
+@given(count=st.integers(0, 300), share=st.floats(0, 1), seed=st.integers(0, 2**32))
+def test_leaving_out_keeps_exactly_the_others(count, share, seed):
+    events = steady(count, seed)
+    span = Chosen(events.x, events.y, np.arange(count, dtype=np.float32), events.polarity)
+    dropped = np.random.default_rng(seed).random(count) < share
+    kept = span.without(np.flatnonzero(dropped).astype(np.uint32))
+    for after, before in zip(kept, span, strict=True):
+        assert np.array_equal(after, before[~dropped])
+
+
+def test_a_window_outlives_its_events_and_the_next_cut():
+    events, cutter = steady(3000), WindowCutter(Config(**UNFILTERED), CAMERA)
+    window = cutter.cut(events, 200 * MS, 232 * MS, lambda t_ns: (None, None))
+    x, phase = window.x.copy(), window.phase.copy()
+    events.x.fill(0)
+    cutter.cut(events, 20 * MS, 52 * MS, lambda t_ns: (None, None))
+    assert np.array_equal(window.x, x)
+    assert np.array_equal(window.phase, phase)
+
+
+def test_pixels_whose_counts_are_full_are_not_taken_for_hot():
+    events = steady(2_000_000)
+    span = Chosen(events.x, events.y, np.zeros(len(events), np.float32), events.polarity)
+    hot = NoiseFilter(64, 48).find(span, lone=True, hot=True)
+    assert set(zip(span.x[hot], span.y[hot], strict=True)) == {(0, 0), (63, 47)}  # Half a ring.
