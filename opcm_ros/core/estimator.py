@@ -89,15 +89,15 @@ class Estimator:
 
     def _start(self, device: Any) -> None:
         """Each solver's imports take seconds, so only the chosen one's are paid for."""
-        self._solver: Solver
-        if self._config.solver == "reference":
-            from opcm_ros.core.reference.solver import ReferenceSolver
-
-            self._solver = ReferenceSolver(self._config, self._view, device)
-        else:
-            from opcm_ros.core.fast.solver import FastSolver
-
-            self._solver = FastSolver(self._config, self._view, device, self._watch)
-        pixels, phase = np.empty(0, np.uint16), np.empty(0, np.float32)
         with compiling(_FUNCTIONS):
+            self._solver: Solver
+            if self._config.solver == "reference":
+                from opcm_ros.core.reference.solver import ReferenceSolver
+
+                self._solver = ReferenceSolver(self._config, self._view, device)
+            else:
+                from opcm_ros.core.fast.solver import FastSolver
+
+                self._solver = FastSolver(self._config, self._view, device, self._watch)
+            pixels, phase = np.empty(0, np.uint16), np.empty(0, np.float32)
             self._solver.warm_up(Window(0, 0, 10**7, pixels, pixels, phase, np.empty(0, bool)))

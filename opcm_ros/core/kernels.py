@@ -3,29 +3,51 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 from opcm_ros.core.devices import cache_folder
+
+_OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "_nrt": False}
 
 
 def kernel(function: Callable) -> Any:
     """Compile at the first call. A kernel allocates nothing: its caller gives it room to write in.
 
-    That spares it reference counting, which is most of what is slow to compile. Numba renews its
-    cache only when a kernel's own file changes, and these take formulas from other files. So
-    theirs is a folder named after all the source in `core`.
+    That spares it reference counting, which is most of what is slow to compile.
     """
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+    with _caching() as cached:
+        return numba.njit(function, cache=cached, **options)
+
+
+def subroutine(function: Callable) -> Any:
+    """Marks a function that kernels call, or that a tape does."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def c_function(function: Callable, signature: Any) -> Any:
+    """Compile now, for callers in machine code. It takes no liberties with floats of its own."""
+    options = _OPTIONS | {"fastmath": False}
+    with _caching() as cached:
+        return numba.cfunc(signature, cache=cached, **options)(function)
+
+
+@contextmanager
+def _caching() -> Iterator[bool]:
+    """Numba renews its cache only when a kernel's own file changes, and these take formulas from
+    other files. So theirs is a folder named after all the source in `core`."""
     settings: Any = numba.config
     usual, folder = settings.CACHE_DIR, _kernel_folder()
     settings.CACHE_DIR = str(folder or usual)
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy", "_nrt": False}
     try:
-        return numba.njit(function, cache=folder is not None, no_cfunc_wrapper=True, **options)  # type: ignore[call-overload]
+        yield folder is not None
     finally:
         settings.CACHE_DIR = usual
 

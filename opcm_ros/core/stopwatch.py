@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from time import perf_counter
+from time import monotonic_ns
 
 
 class Stopwatch:
@@ -13,8 +13,9 @@ class Stopwatch:
 
     def restart(self) -> None:
         self.stage_ms: dict[str, float] = {}
-        self._last = perf_counter()
+        self._last_ns = monotonic_ns()
 
-    def lap(self, stage: str) -> None:
-        before, self._last = self._last, perf_counter()
-        self.stage_ms[stage] = self.stage_ms.get(stage, 0.0) + (self._last - before) * 1e3
+    def lap(self, stage: str, ended_ns: int | None = None) -> None:
+        """The stage has ended now, or at that time on the monotonic clock."""
+        before_ns, self._last_ns = self._last_ns, ended_ns or monotonic_ns()
+        self.stage_ms[stage] = self.stage_ms.get(stage, 0.0) + (self._last_ns - before_ns) * 1e-6

@@ -53,7 +53,7 @@ class Grid(NamedTuple):
     """Each node's neighbours; beyond the grid's edge, itself."""
     down: Float[Field, "2 rows rows"]
     across: Float[Field, "2 cols cols"]
-    """Gaussian means over `SLOPE_NODES` and over `BACKDROP_NODES`."""
+    """Gaussian means over `SLOPE_NODES` and over `BACKDROP_NODES`: `down @ image @ across`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,8 @@ class Canvas:
             for step in STEPS
         ]
         arrays = [np.array(array, np.float32, order="C") for array in floats]
-        grid = Grid._make([*arrays, np.array(near, np.int32), _means(rows), _means(cols)])
+        across = np.ascontiguousarray(_means(cols).swapaxes(1, 2))
+        grid = Grid._make([*arrays, np.array(near, np.int32), _means(rows), across])
         return Canvas(
             *(int(size[0]), int(size[1]), zoom, spacing / zoom, (int(rows), int(cols)), grid),
             camera.rays.astype(np.float32),

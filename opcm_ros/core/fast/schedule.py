@@ -16,6 +16,9 @@ class Step(NamedTuple):
 
 Schedule = tuple[Step, ...]
 
+LEVELS = (1, 2, 4, 8, 16)
+"""That a step may have."""
+
 
 def _rough(*levels: int) -> Schedule:
     return tuple(Step(level, detail=False, pinned=True) for level in levels)

@@ -7,15 +7,17 @@ Without odometry, "metres" are a unit of the solver's own.
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Float32
 
 from opcm_ros.core.fast.canvas import Field
+from opcm_ros.core.types import POSES
 
 Scalar = Any
-"""A float32 number, or a JAX array of shape ()."""
+"""A float32 array of shape ()."""
 
 SLICES = 8
 """Images that a span's events are sorted into by time."""
@@ -106,6 +108,37 @@ class Prior(NamedTuple):
 
     precision: Float[Field, "8 8"]
     pull: Float[Field, " 8"]
+
+
+Orders = Float[Field, " orders"]
+"""A `Task`, a `Prior` and the `Poses`, one after another: all that a back end is sent."""
+_SHAPES = dict.fromkeys(Task._fields, ()) | {
+    "dither": (2,),
+    "spiral": (2, SPIRAL),
+    "twist": (6,),
+    "last_twist": (6,),
+    "faster": (GLOBALS,),
+    "gained": (3,),
+    "knots": (12,),
+    "paper": (8,),
+    "precision": (GLOBALS, GLOBALS),
+    "pull": (GLOBALS,),
+    "poses": (POSES, 12),
+}
+ORDERS = sum(map(math.prod, _SHAPES.values()))
+ORDER_FIELDS = np.dtype([(name, np.float32, shape) for name, shape in _SHAPES.items()])
+"""The same as a record, which a kernel can fill in by name."""
+
+
+def read_orders(orders: Orders) -> tuple[Task, Prior, Poses]:
+    *task, precision, pull, poses = cut(orders, list(_SHAPES.values()))
+    return Task._make(task), Prior(precision, pull), poses
+
+
+def cut(flat: Field, shapes: list[tuple[int, ...]]) -> list[Field]:
+    """Consecutive parts of a flat array, in the given shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+    return [flat[a:b].reshape(s) for a, b, s in zip([0, *ends], ends, shapes, strict=False)]
 
 
 class Report(NamedTuple):

@@ -21,10 +21,9 @@ from opcm_ros.core.fast.state import (
     REMEMBERED,
     SPIRAL,
     WEIGHT,
-    Prior,
+    Orders,
     Report,
     Scene,
-    Task,
     blank_scene,
 )
 from opcm_ros.core.fast.track import PRIORS, Track
@@ -62,9 +61,7 @@ class Backend(Protocol):
     def keep(self, scene: Scene) -> Scene:
         """The scene, where the back end keeps it."""
 
-    def run(
-        self, window: Window, task: Task, prior: Prior, poses: np.ndarray, scene: Scene
-    ) -> tuple[Scene, Report]:
+    def run(self, window: Window, orders: Orders, scene: Scene) -> tuple[Scene, Report]:
         """The new scene where the back end keeps it, and the report on the host."""
 
 
@@ -157,11 +154,11 @@ class Tracker:
                 self._paper(window, track.prior),
             ),
         )
-        task = Task._make([*np.array(numbers, f32), *vectors])
         prior = track.expected.prior(
             present, parallax_px * nearness, PINNED if step.pinned or track.collapsed else 1.0
         )
-        scene, report = self.backend.run(window, task, prior, poses[:-1], track.scene)
+        orders = np.concatenate([numbers, *vectors, *prior, poses[:-1]], axis=None, dtype=f32)
+        scene, report = self.backend.run(window, orders, track.scene)
         belief = track.expected.updated(present, prior, report, step.detail * span_s / 2)
 
         rescale, travel = 1.0, mean[LINEAR] + report.change[LINEAR]

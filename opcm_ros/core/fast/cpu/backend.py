@@ -1,129 +1,139 @@
-"""Run a step as kernels, one after another, on buffers that are allocated once."""
+"""A step as a tape of kernels, recorded once and replayed without Python."""
 
 from __future__ import annotations
 
 import math
 import os
-from functools import cache
 
-import cv2
 import numpy as np
 
-from opcm_ros.core.fast.canvas import Canvas
-from opcm_ros.core.fast.cpu import linear, patches
+from opcm_ros.core.fast.canvas import Canvas, Grid
+from opcm_ros.core.fast.cpu import arrays, linear, patches
 from opcm_ros.core.fast.cpu import slices as splatting
-from opcm_ros.core.fast.cpu.helper import share
-from opcm_ros.core.fast.geometry import coarse
 from opcm_ros.core.fast.model.step import step
 from opcm_ros.core.fast.patch import SUM_UNITS, blots, matched_weights, measured_weights
-from opcm_ros.core.fast.state import SLICES, Poses, Prior, Report, Scene, Task
-from opcm_ros.core.fast.twist import invert
+from opcm_ros.core.fast.schedule import LEVELS
+from opcm_ros.core.fast.state import (
+    ORDERS,
+    SLICES,
+    Orders,
+    Poses,
+    Report,
+    Scene,
+    blank_scene,
+    read_orders,
+)
+from opcm_ros.core.native.tape import Memory, Tape
 from opcm_ros.core.stopwatch import Stopwatch
-from opcm_ros.core.types import POSES, Window
+from opcm_ros.core.types import Window
 
-f32 = np.float32
 EVENTS_A_THREAD = 15_000
 """With fewer, waking a thread costs about as much as its help saves."""
-_HUGE_PAGE = 2 << 20
-_POSE_STARTS = np.arange(POSES + 1, dtype=f32) / POSES + np.eye(1, POSES + 1, POSES, dtype=f32)[0]
-
-
-@cache
-def _blots(level: float) -> np.ndarray:
-    return np.round(blots() / f32(level)).astype(np.int16)
-
-
-def _on_huge_pages(shape: tuple[int, ...], kind: type) -> np.ndarray:
-    """For an array that is hit all over. NumPy asks for huge pages only from 4 MB up, and only
-    whole ones are granted, so it is cut from a larger one."""
-    size = np.dtype(kind).itemsize * math.prod(shape)
-    block = np.zeros(size + 2 * _HUGE_PAGE, np.uint8)
-    start = -block.ctypes.data % _HUGE_PAGE
-    return block[start : start + size].view(kind).reshape(shape)
+_PATCHES_A_PART, _TRIES_A_PART = 150, 1000
+"""Each is some tens of microseconds of work."""
 
 
 class CpuBackend:
-    """Its `Loops` give what those of `portable.backend` give."""
-
     def __init__(self, canvas: Canvas, threads: int, watch: Stopwatch) -> None:
-        self._canvas, self.lap = canvas, watch.lap
-        self._most_threads = min(threads, SLICES, os.cpu_count() or 1)
-        self._rays = _on_huge_pages(canvas.event_rays.shape, f32)
-        self._rays[:] = canvas.event_rays
-        self._slices = _on_huge_pages((SLICES, canvas.height, canvas.width), np.int16)
-        self._measured, self._matched = (
-            f(canvas.cell_px) for f in (measured_weights, matched_weights)
-        )
-        self._apart = np.array([1, canvas.shape[1], math.prod(canvas.shape)], np.int64)
-        # Room for each thread to work in.
-        self._floats = np.zeros((self._most_threads, splatting.FLOATS), f32)
-        self._words = np.zeros((self._most_threads, splatting.WORDS), np.int32)
-        self._shorts = np.zeros((self._most_threads, patches.SCRATCH), np.int16)
+        self._watch, self._most_threads = watch, min(threads, SLICES, os.cpu_count() or 1)
+        memory = Memory()
+        self._orders = memory.zeros((ORDERS,))
+        self._scene = memory.copy(blank_scene(math.prod(canvas.shape), 1.0))
+        self._events = memory.zeros((splatting.ADDRESSES,), np.int64)
+        tape, grid = Tape(memory), Grid._make(map(memory.copy, canvas.grid))
+        with tape.recording():
+            loops = CpuLoops(canvas, tape, self._events)
+            self._report = step(loops, grid, *read_orders(self._orders), self._scene)
+        self._player, self._stages = tape.player(), tape.marks
 
     def keep(self, scene: Scene) -> Scene:
         return scene
 
-    def run(
-        self, window: Window, task: Task, prior: Prior, poses: Poses, scene: Scene
-    ) -> tuple[Scene, Report]:
-        self._window = window
-        self._threads = min(max(len(window.x) // EVENTS_A_THREAD, 1), self._most_threads)
-        with np.errstate(all="ignore"):  # The solver sees for itself whether it has diverged.
-            report = step(self, self._canvas.grid, task, prior, poses, scene)
+    def run(self, window: Window, orders: Orders, scene: Scene) -> tuple[Scene, Report]:
+        self._orders[:], self._scene[:] = orders, scene
+        held = splatting.point_at(window, self._events)
+        self._watch.lap("prepare")
+        self._player.play(min(max(len(held[0]) // EVENTS_A_THREAD, 1), self._most_threads))
+        ended_ns = self._player.ended_ns.tolist()
+        for stage, tickets in self._stages.items():
+            self._watch.lap(stage, ended_ns[tickets - 1])
+        report = Report._make([part.copy() for part in self._report])
         return report.scene, report
 
-    def splat(self, poses: Poses, backdrop: np.ndarray, level: np.float32) -> np.ndarray:
-        window, canvas = self._window, self._canvas
-        focal, bend, cx, cy = canvas.grid.lens.tolist()
-        coarser = float(level)
-        given = (
-            *(window.x, window.y, window.polarity, window.phase.searchsorted(_POSE_STARTS)),
-            *(self._rays, poses, cv2.resize(backdrop.reshape(canvas.shape), canvas.backdrop_size)),
-            canvas.backdrop_shift,
-            np.array([focal / coarser, bend, coarse(cx, coarser), coarse(cy, coarser)], f32),
-            *(_blots(coarser), self._slices),
-        )
 
-        def work(thread: int, first: int, end: int) -> None:
-            splatting.splat(*given, self._floats[thread], self._words[thread], first, end)
+class CpuLoops:
+    """The `Loops` of one step, while it is recorded. They give what `JaxLoops` give."""
 
-        share(work, SLICES, self._threads)
-        return self._slices
+    def __init__(self, canvas: Canvas, tape: Tape, events: np.ndarray) -> None:
+        self._canvas, self._events = canvas, events
+        self._call, self.lap = tape.call, tape.mark
+        self._zeros, self._copy = tape.memory.zeros, tape.memory.copy
+
+    def splat(self, poses: Poses, backdrop: np.ndarray, level: np.ndarray) -> np.ndarray:
+        canvas = self._canvas
+        behind = self._enlarge(backdrop.reshape(canvas.shape), *canvas.backdrop_size)
+        table = np.round([blots() / np.float32(level) for level in LEVELS]).astype(np.int16)
+        fixed = map(self._copy, (canvas.event_rays, canvas.grid.lens, table))
+        slices = self._zeros((SLICES, canvas.height, canvas.width), np.int16)
+        given = self._events, poses, behind, canvas.backdrop_shift, level.reshape(1)
+        self._call(splatting.splat, *given, *fixed, slices, parts=SLICES)
+        return slices
 
     def measure(self, slices: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(SUM_UNITS), paths.shape[1]), f32)
-
-        def work(thread: int, first: int, end: int) -> None:
-            room = self._shorts[thread], self._words[thread]
-            patches.measure(slices, paths, self._measured, sums, *room, first, end)
-
-        share(work, paths.shape[1], self._threads)
+        sums = self._zeros((len(SUM_UNITS), paths.shape[1]))
+        weights = self._copy(measured_weights(self._canvas.cell_px))
+        parts = math.ceil(paths.shape[1] / _PATCHES_A_PART)
+        self._call(patches.measure, slices, paths, weights, sums, parts=parts)
         return sums
 
     def match(self, slices: np.ndarray, paths: np.ndarray, rows: int) -> np.ndarray:
-        energies = np.zeros((2, *paths.shape[1:]), f32)
-        patches.match(slices, paths, self._matched[rows], energies, self._words[0])
+        energies = self._zeros((2, *paths.shape[1:]))
+        weights = self._copy(matched_weights(self._canvas.cell_px)[rows])
+        parts = math.ceil(paths[0].size / _TRIES_A_PART)
+        self._call(patches.match, slices, paths, weights, energies, parts=parts)
         return energies
 
     def relax(
         self,
         own: np.ndarray,
         links: np.ndarray,
-        coupling: np.ndarray,
-        block: np.ndarray,
         pull: np.ndarray,
         iterations: int,
+        shared: tuple[np.ndarray, ...] = (),
     ) -> np.ndarray:
-        work, blocks = np.zeros((6, len(pull)), f32), np.empty((2, *block.shape), f32)
-        if block.size:
-            blocks[0], blocks[1] = block, invert(block)
-        linear.relax(own, links, self._apart, coupling, blocks, pull, iterations, work)
+        shared = shared or tuple(map(self._zeros, [(0, len(own)), (0, 0), (0,)]))
+        apart = self._copy(np.array([1, self._canvas.shape[1], math.prod(self._canvas.shape)]))
+        work = self._zeros((6, len(own) + len(shared[0])))
+        self._call(linear.relax, own, links, apart, pull, *shared, iterations, work)
         return work[0]
 
+    def product(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        out = self._zeros((*other.shape[:-2], len(one), other.shape[-1]))
+        for right, result in zip(
+            *(a.reshape(-1, *a.shape[-2:]) for a in (other, out)), strict=True
+        ):
+            self._call(arrays.product, one, right, result)
+        return out
+
+    def inner(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        out = self._zeros((len(one), len(other)))
+        self._call(arrays.inner, one, other, out)
+        return out
+
+    def total(self, fields: np.ndarray) -> np.ndarray:
+        return self.inner(fields, self._copy(np.ones_like(fields[:1]))).reshape(-1)
+
     def top(self, values: np.ndarray, count: int) -> np.ndarray:
-        return np.sort(values.argpartition(-count)[-count:])
+        chosen, room = (self._zeros((size,), np.int32) for size in (count, len(values)))
+        self._call(arrays.top, values.view(np.int32), room, chosen)
+        return chosen
 
     def place(self, nodes: int, chosen: np.ndarray, values: np.ndarray) -> np.ndarray:
-        placed = np.zeros((len(values), nodes), f32)
-        placed[:, chosen] = values
+        placed = self._zeros((len(values), nodes))
+        self._call(arrays.place, chosen, values, placed)
         return placed
+
+    def _enlarge(self, image: np.ndarray, width: int, height: int) -> np.ndarray:
+        out = self._zeros((height, width))
+        self._call(arrays.enlarge, image, 1, self._zeros((2, width)), out)
+        return out

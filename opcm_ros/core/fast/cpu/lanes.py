@@ -12,11 +12,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic as _intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-intrinsic: Any = _intrinsic  # Callers leave out the first argument, which its type does not show.
+from opcm_ros.core.native.machine import call, element, intrinsic
 
 _SHORT, _WORD = ir.IntType(16), ir.IntType(32)
 _SHORTS, _WORDS = ir.VectorType(_SHORT, 16), ir.VectorType(_WORD, 16)
@@ -62,11 +60,13 @@ def load(_: Any, array: Any, at: Any) -> tuple:
 
 
 @intrinsic
-def store(_: Any, array: Any, at: Any, row: Any) -> tuple:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args[0], args[1], _SHORTS), 2)
+def store(_: Any, array: Any, at: Any, vector: Any) -> tuple:
+    layout = _LAYOUT[_VECTOR_OF[array.dtype]]
 
-    return types.void(array, types.intp, _ROW), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], layout), 2)
+
+    return types.void(array, types.intp, _VECTOR_OF[array.dtype]), emit
 
 
 @intrinsic
@@ -87,7 +87,7 @@ def scaled(_: Any, row: Any, fractions: Any) -> tuple:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if "+avx2" in context.codegen().magic_tuple()[2]:  # LLVM does not find this by itself.
-            return _call(builder, "llvm.x86.avx2.pmul.hr.sw", _SHORTS, *args)
+            return call(builder, "llvm.x86.avx2.pmul.hr.sw", _SHORTS, *args)
         product = builder.add(_widened_product(builder, *args), _WORDS([1 << 14] * 16))
         return builder.trunc(builder.ashr(product, _WORDS([15] * 16)), _SHORTS)
 
@@ -131,8 +131,7 @@ def add_four(_: Any, array: Any, at: Any, source: Any, first: Any) -> tuple:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
+    return builder.bitcast(element(context, builder, kind, array, at), vector.as_pointer())
 
 
 def _pick(builder: Any, vector: Any, places: list[int]) -> Any:
@@ -141,8 +140,3 @@ def _pick(builder: Any, vector: Any, places: list[int]) -> Any:
 
 def _widened_product(builder: Any, one: Any, other: Any) -> Any:
     return builder.mul(builder.sext(one, _WORDS), builder.sext(other, _WORDS))
-
-
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)

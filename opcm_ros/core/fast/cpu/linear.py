@@ -5,29 +5,41 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float32
 
-from opcm_ros.core.kernels import kernel
+from opcm_ros.core.fast.state import GLOBALS
+from opcm_ros.core.kernels import subroutine
+from opcm_ros.core.matrices import invert
+from opcm_ros.core.native.machine import clear, on_stack
 
 f32 = np.float32
 
 
-@kernel
+@subroutine
 def relax(
     own: Float32[np.ndarray, " n"],
     links: Float32[np.ndarray, "ways n"],
     apart: np.ndarray,
+    pull: Float32[np.ndarray, " n"],
     coupling: Float32[np.ndarray, "shared n"],
-    block: Float32[np.ndarray, "2 shared shared"],
-    pull: Float32[np.ndarray, " n+shared"],
+    block: Float32[np.ndarray, "shared shared"],
+    shared_pull: Float32[np.ndarray, " shared"],
     iterations: int,
     work: Float32[np.ndarray, "6 n+shared"],
+    part: int,
+    parts: int,
 ) -> None:
-    """As `portable.linear.relax`. `work` is zero at first, and its first row is then the answer."""
+    """As `portable.linear.relax`. The answer is the first row of `work`."""
     n, shared = len(own), len(coupling)
     found, left, guess, way, push, inverse = work[0], work[1], work[2], work[3], work[4], work[5]
-    for i in range(n + shared):
-        left[i] = pull[i]
+    clear(found)
+    clear(way)
+    inverse_block = on_stack((GLOBALS, GLOBALS), np.float64)
+    for a in range(shared):
+        left[n + a] = shared_pull[a]
+        for b in range(shared):
+            inverse_block[a, b] = block[a, b]
+    invert(inverse_block, shared)
     for i in range(n):
-        inverse[i] = own[i]
+        left[i], inverse[i] = pull[i], own[i]
     for k in range(len(links)):
         link, beyond = links[k], inverse[apart[k] :]
         for i in range(n - apart[k]):
@@ -43,7 +55,7 @@ def relax(
         for a in range(shared):
             value = f32(0)
             for b in range(shared):
-                value += block[1, a, b] * left[n + b]
+                value += f32(inverse_block[a, b]) * left[n + b]
             guess[n + a] = value
         now = f32(0)
         for i in range(n + shared):
@@ -67,7 +79,7 @@ def relax(
                 push[i] += gain * column[i]
                 value += column[i] * way[i]
             for b in range(shared):
-                value += block[0, a, b] * way[n + b]
+                value += block[a, b] * way[n + b]
             push[n + a] = value
 
         curvature = f32(1e-20)

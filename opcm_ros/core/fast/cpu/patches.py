@@ -3,35 +3,37 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Float32, Int16, Int32
+from jaxtyping import Float32, Int16
 
 from opcm_ros.core.fast.cpu.lanes import load, products, scaled, spread, store, total
 from opcm_ros.core.fast.patch import BENDS, NOWHERE, ONE, SIDE, TIMES
 from opcm_ros.core.fast.state import SLICE_BENDS, SLICE_TIMES, SLICES
-from opcm_ros.core.kernels import kernel
+from opcm_ros.core.kernels import subroutine
+from opcm_ros.core.native.machine import on_stack
 
 f32, i16, i32 = np.float32, np.int16, np.int32
 _AREA = SIDE * SIDE
-_M, _T, _B, SCRATCH = range(0, 4 * _AREA, _AREA)
-_ACROSS, _DOWN = SLICES, 2 * SLICES
+_M, _T, _B, _SCRATCH = range(0, 4 * _AREA, _AREA)
+_ACROSS, _DOWN, _PLACES = SLICES, 2 * SLICES, 3 * SLICES
 
 
-@kernel
+@subroutine
 def measure(
     slices: Int16[np.ndarray, "slices height width"],
     paths: Float32[np.ndarray, "6 n"],
     weights: Int16[np.ndarray, "16 16"],
     sums: Float32[np.ndarray, "13 n"],
-    scratch: Int16[np.ndarray, " scratch"],
-    places: Int32[np.ndarray, " places"],
-    first: int,
-    end: int,
+    part: int,
+    parts: int,
 ) -> None:
-    """The sums of patches `first` to `end`, read bilinearly."""
+    """The sums of the patches, read bilinearly."""
+    scratch, places = on_stack(_SCRATCH, i16), on_stack(_PLACES, i32)
     _, height, width = slices.shape
     middle, nothing = f32((SIDE - 1) / 2), spread(f32(0))
-    for n in range(first, end):
+    for n in range(paths.shape[1] * part // parts, paths.shape[1] * (part + 1) // parts):
         if paths[0, n] < NOWHERE / 2:
+            for k in range(len(sums)):
+                sums[k, n] = 0
             continue
         for k in range(SLICES):
             x = paths[0, n] + paths[2, n] * SLICE_TIMES[k] + paths[4, n] * SLICE_BENDS[k] - middle
@@ -41,7 +43,7 @@ def measure(
             places[k] = (k * height + top) * width + left
             places[_ACROSS + k] = i32(min(max(x - f32(left), f32(0)), f32(1)) * f32(ONE - 1))
             places[_DOWN + k] = i32(min(max(y - f32(top), f32(0)), f32(1)) * f32(ONE - 1))
-        for at in range(0, SCRATCH, SIDE):
+        for at in range(0, _SCRATCH, SIDE):
             store(scratch, at, spread(i16(0)))
         # An early and a late slice at a time: their weights are the same but for the sign.
         for k in range(SLICES // 2):
@@ -80,20 +82,22 @@ def measure(
         sums[11, n], sums[12, n] = total(tm), total(bm)
 
 
-@kernel
+@subroutine
 def match(
     slices: Int16[np.ndarray, "slices height width"],
     paths: Float32[np.ndarray, "4 tries n"],
     weights: Float32[np.ndarray, "rows 8"],
     energies: Float32[np.ndarray, "2 tries n"],
-    places: Int32[np.ndarray, " places"],
+    part: int,
+    parts: int,
 ) -> None:
     """The energy of the slices' sum, and the sum of their energies, on straight paths."""
     _, height, width = slices.shape
-    rows, nothing = len(weights), spread(f32(0))
-    for n in range(paths.shape[2]):
+    rows, nothing, places = len(weights), spread(f32(0)), on_stack(SLICES, i32)
+    for n in range(paths.shape[2] * part // parts, paths.shape[2] * (part + 1) // parts):
         for c in range(paths.shape[1]):
             if paths[0, c, n] < NOWHERE / 2:
+                energies[0, c, n] = energies[1, c, n] = 0
                 continue
             x, y = paths[0, c, n] - f32(SIDE / 2 - 1), paths[1, c, n] - f32(rows - 1.5)
             across, down = paths[2, c, n], paths[3, c, n]

@@ -7,55 +7,86 @@ the arithmetic becomes vector code. For that, constants are float32: Numba would
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Bool, Float32, Int16, Int32, Int64, UInt16
+from jaxtyping import Float32, Int16, Int64
 
 from opcm_ros.core.fast.cpu.lanes import add_four
-from opcm_ros.core.fast.geometry import NEAREST_Z
+from opcm_ros.core.fast.geometry import MARGIN_PX, NEAREST_Z
 from opcm_ros.core.fast.patch import PLACES
-from opcm_ros.core.kernels import kernel
+from opcm_ros.core.kernels import kernel, subroutine
+from opcm_ros.core.native.machine import array_at, clear, on_stack
+from opcm_ros.core.types import POSES, Window
 
 f32, i32, unsigned = np.float32, np.int32, np.uint64
+ADDRESSES = 5
+"""Numbers that say where a window's events are: their count, then x, y, polarity and phase."""
 RUN = 256
 # A run's columns share one array: at constant offsets, LLVM can see that they do not overlap.
-_X, _Y, _DEPTH, FLOATS = range(0, 4 * RUN, RUN)
-_SPOT, _BLOT, WORDS = range(0, 3 * RUN, RUN)
+_X, _Y, _DEPTH, _FLOATS = range(0, 4 * RUN, RUN)
+_SPOT, _BLOT, _WORDS = range(0, 3 * RUN, RUN)
+
+
+def point_at(window: Window, events: Int64[np.ndarray, " addresses"]) -> tuple[np.ndarray, ...]:
+    """Returns the arrays, which the caller must hold for as long as their addresses are in use."""
+    arrays = (
+        np.ascontiguousarray(window.x, np.uint16),
+        np.ascontiguousarray(window.y, np.uint16),
+        np.ascontiguousarray(window.polarity, np.bool_),
+        np.ascontiguousarray(window.phase, f32),
+    )
+    _addresses(*arrays, events)
+    return arrays
 
 
 @kernel
+def _addresses(
+    x: np.ndarray, y: np.ndarray, polarity: np.ndarray, phase: np.ndarray, events: np.ndarray
+) -> None:
+    events[0], events[1], events[2] = len(x), x.ctypes.data, y.ctypes.data
+    events[3], events[4] = polarity.ctypes.data, phase.ctypes.data
+
+
+@subroutine
+def _first_of(pose: int, phase: Float32[np.ndarray, " n"]) -> int:
+    """The first event with that pose or a later one."""
+    low, high = 0 if pose < POSES else len(phase), len(phase)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if phase[middle] * POSES < pose else (low, middle)
+    return low
+
+
+@subroutine
 def splat(
-    x: UInt16[np.ndarray, " n"],
-    y: UInt16[np.ndarray, " n"],
-    polarity: Bool[np.ndarray, " n"],
-    bounds: Int64[np.ndarray, " poses+1"],
-    rays: Float32[np.ndarray, "height width 2"],
+    events: Int64[np.ndarray, " addresses"],
     poses: Float32[np.ndarray, "poses 12"],
     backdrop: Float32[np.ndarray, "fewer_rows fewer_cols"],
     shift: int,
+    level: Float32[np.ndarray, " 1"],
+    rays: Float32[np.ndarray, "height width 2"],
     lens: Float32[np.ndarray, " 4"],
-    blots: Int16[np.ndarray, "blots 4 4"],
+    tables: Int16[np.ndarray, "levels blots 4 4"],
     slices: Int16[np.ndarray, "slices canvas_height canvas_width"],
-    run: Float32[np.ndarray, " floats"],
-    spots: Int32[np.ndarray, " words"],
-    first_slice: int,
-    end_slice: int,
+    part: int,
+    parts: int,
 ) -> None:
-    """Fill some of the slices. Events `bounds[k]` to `bounds[k + 1]` have the pose `poses[k]`.
-
-    The backdrop's pixels are `1 << shift` of the sensor's wide.
-    """
-    count, height, width = slices.shape
-    focal, bend, cx, cy = lens[0], lens[1], lens[2], lens[3]
-    one, each, last_x, last_y = f32(1), len(poses) // count, f32(width - 2), f32(height - 2)
-    for k in range(first_slice * each, end_slice * each):
-        image, p = slices[k // each], poses[k]
-        if k % each == 0:  # Just before it is filled, so that it is then in the cache.
-            for j in range(height):
-                for i in range(width):
-                    image[j, i] = 0
+    """Fill the slice `part`. The backdrop's pixels are `1 << shift` of the sensor's wide."""
+    x, y = array_at(events[1], events[0], np.uint16), array_at(events[2], events[0], np.uint16)
+    polarity, phase = array_at(events[3], events[0], np.bool_), array_at(events[4], events[0], f32)
+    run, spots = on_stack(_FLOATS, f32), on_stack(_WORDS, i32)
+    image, blots = slices[part], tables[int(np.log2(level[0]) + 0.5)]
+    (height, width), margin = image.shape, f32(MARGIN_PX)
+    focal, bend = lens[0] / level[0], lens[1]
+    cx, cy = (lens[2] - margin) / level[0] + margin, (lens[3] - margin) / level[0] + margin
+    one, each, last_x, last_y = f32(1), POSES // parts, f32(width - 2), f32(height - 2)
+    clear(run)
+    clear(image)  # Just before it is filled, so that it is then in the cache.
+    end = _first_of(part * each, phase)
+    for k in range(part * each, (part + 1) * each):
+        p, start, end = poses[k], end, _first_of(k + 1, phase)
         r0, r1, r2, r3, r4, r5, r6, r7, r8 = p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8]
         tx, ty, tz = p[9], p[10], p[11]
-        for first in range(bounds[k], bounds[k + 1], RUN):
-            length = min(RUN, bounds[k + 1] - first)
+        for first in range(start, end, RUN):
+            length = min(RUN, end - first)
             for i in range(length):
                 col, row = x[unsigned(first + i)], y[unsigned(first + i)]
                 run[_X + i], run[_Y + i] = rays[row, col, 0], rays[row, col, 1]

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from opcm_ros.core.fast.canvas import Field, Grid
 from opcm_ros.core.fast.geometry import combine
 from opcm_ros.core.fast.model.paths import ALONG_X, ALONG_Y, Course
@@ -33,7 +31,7 @@ from opcm_ros.core.fast.state import (
     Scene,
     Task,
 )
-from opcm_ros.core.pointwise import Value, for_each, formula, library, sqrt
+from opcm_ros.core.pointwise import Value, at_least, for_each, formula, sqrt
 
 if TYPE_CHECKING:
     from opcm_ros.core.fast.model.step import Loops
@@ -68,39 +66,64 @@ def fit_depth(
     course: Course,
     evidence: Evidence,
 ) -> tuple[Field, ...]:
-    """The change of inverse depth in pixels; the factor by which the speed grows; the change of the
-    `GLOBALS`; how far that moves each node (2, nodes); and the information and bends of a `Report`.
-    """
-    xp, nodes = library(scene), scene.shape[1]
-    slopes = blur(grid, 0, _steps(nodes, grid, task, scene))
+    """The `_changes` at each node; then the change, the information and the bends of a `Report`."""
+    nodes = scene.shape[1]
+    slopes = blur(loops, grid, 0, _steps(nodes, grid, task, scene))
     links = _links(nodes, grid, task, scene, slopes)
     terms = _terms(nodes, grid, task, scene, course, evidence, links)
     own, pull, firmness, tension = terms[:4]
     moves, forces, coupling, wanted = terms[4:20], terms[20:36], terms[36:44], terms[44:]
     moves, forces = moves.reshape(GLOBALS, -1), forces.reshape(GLOBALS, -1)
-    block, pulls = moves @ forces.T, moves @ wanted.reshape(2, -1).T
-    # Smoothness is a cost on parallax. Were it on inverse depth, a greater speed would lower it.
-    faster, roughness = task.faster[:, None], links[4].sum()
-    found = loops.relax(
-        own,
-        links[:2],
-        coupling - faster * tension,
-        block + prior.precision + faster * (task.faster * roughness),
-        xp.concatenate([pull, pulls[:, 0] + prior.pull - task.faster * roughness]),
-        ITERATIONS,
-    )
-    change = found[nodes:]
-    moved = (change[:-1] @ moves[:-1]).reshape(2, nodes)
-    information = block - (coupling * firmness) @ coupling.T
-    grown = xp.maximum(1 + task.faster @ change, np.float32(0.5))
-    return found[:nodes] / grown, grown, change, moved, information, block[:6, :6], pulls[:6, 1]
+    block, pulls = loops.inner(moves, forces), loops.inner(wanted.reshape(2, -1), moves)
+    coupled = _coupled(nodes, task, coupling, firmness, tension)
+    by_depth, roughness = loops.inner(coupled[GLOBALS:], coupling), loops.total(links[4:])
+    rows = _shared(GLOBALS, task, prior, block, pulls, by_depth, roughness)
+    shared = coupled[:GLOBALS], rows[:GLOBALS], rows[-1]
+    found = loops.relax(own, links[:2], pull, ITERATIONS, shared)
+    changes = _changes(nodes, task, found, found[nodes:], moves.reshape(GLOBALS, 2, nodes))
+    return changes, found[nodes:], rows[GLOBALS:-1], block[:6, :6], pulls[1, :6]
 
 
-def blur(grid: Grid, radius: int, fields: Field) -> Field:
+def blur(loops: Loops, grid: Grid, radius: int, fields: Field) -> Field:
     """Gaussian means of fields (k, nodes), over the first or the second radius of `Grid.down`."""
     down, across = grid.down[radius], grid.across[radius]
-    wide = fields.reshape(-1, len(across)) @ across.T
-    return (down @ wide.reshape(len(fields), len(down), -1)).reshape(fields.shape)
+    wide = loops.product(fields.reshape(-1, len(across)), across)
+    return loops.product(down, wide.reshape(len(fields), len(down), -1)).reshape(fields.shape)
+
+
+@for_each(2 * GLOBALS)
+def _coupled(n: Value, task: Task, coupling: Field, firmness: Field, tension: Field) -> tuple:
+    """A node's coupling to the `GLOBALS`: with the smoothness, and then times its firmness.
+
+    Smoothness is a cost on parallax. Were it on inverse depth, a greater speed would lower it.
+    """
+    return (
+        *(coupling[k, n] - task.faster[k] * tension[n] for k in range(GLOBALS)),
+        *(coupling[k, n] * firmness[n] for k in range(GLOBALS)),
+    )
+
+
+@for_each(2 * GLOBALS + 1)
+def _shared(
+    n: Value, task: Task, prior: Prior, block: Field, pulls: Field, by_depth: Field, rough: Field
+) -> tuple:
+    """For one of the `GLOBALS`: its column of the normal equations, that of the information with
+    each node's depth left open, and its pull."""
+    smoother = task.faster[n] * rough[0]
+    return (
+        *(block[k, n] + prior.precision[k, n] + task.faster[k] * smoother for k in range(GLOBALS)),
+        *(block[k, n] - by_depth[k, n] for k in range(GLOBALS)),
+        pulls[0, n] + prior.pull[n] - smoother,
+    )
+
+
+@for_each(5)
+def _changes(n: Value, task: Task, found: Field, change: Field, moves: Field) -> tuple:
+    """In pixels, the change of a node's inverse depth and the shift of all; the factor by which the
+    speed grows; and the x and y by which the change of the twist moves the node."""
+    grown = at_least(1 + sum(task.faster[k] * change[k] for k in range(GLOBALS)), 0.5)
+    x, y = (sum(change[k] * moves[k, axis, n] for k in range(GLOBALS - 1)) for axis in (0, 1))
+    return found[n] / grown, change[GLOBALS - 1] / grown, grown, x, y
 
 
 @for_each(4)

@@ -28,7 +28,6 @@ from opcm_ros.core.pointwise import (
     at_least,
     for_each,
     formula,
-    library,
     sqrt,
     where,
     within,
@@ -71,28 +70,20 @@ def fit_movers(
     scene: Scene,
     course: Course,
     evidence: Evidence,
-    nearer: Field,
-    shift: Field,
-    grown: Field,
-    moved: Field,
+    changes: Field,
 ) -> Field:
     """The new `Scene`, then two rows of how far each node has moved, in pixels over the span.
 
-    The last four are the changes that `fit_depth` found.
+    The `changes` are those that `fit_depth` found.
     """
-    xp, nodes = library(scene), scene.shape[1]
-    rigid = _apply(nodes, task, scene, course, nearer, shift, grown, moved)
+    nodes = scene.shape[1]
+    nearer, shift, grown = changes[:3]
+    rigid = _apply(nodes, task, scene, course, nearer, shift[0, ...], grown[0, ...], changes[3:])
     links = _links(nodes, grid, task, scene, course, rigid)
     terms = _terms(nodes, grid, task, scene, evidence, rigid, links)
     # The x and y of all nodes stand in one row, and a third kind of link joins a node's two.
-    found = loops.relax(
-        terms[:2].reshape(-1),
-        terms[4:].reshape(3, -1),
-        xp.zeros((0, 2 * nodes), xp.float32),
-        xp.zeros((0, 0), xp.float32),
-        terms[2:4].reshape(-1),
-        ITERATIONS,
-    )
+    own, pull = terms[:4].reshape(2, -1)
+    found = loops.relax(own, terms[4:].reshape(3, -1), pull, ITERATIONS)
     return _judge(nodes, grid, task, scene, course, evidence, rigid, found.reshape(2, nodes))
 
 

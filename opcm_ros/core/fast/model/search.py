@@ -140,7 +140,7 @@ def _best_neighbour(
 @for_each(7)
 def _sweep(m: Value, task: Task, chosen: Field, scene: Scene, course: Course) -> tuple:
     """For each try of each chosen node: a path's p and d, the inverse depth and the residual."""
-    k, n = m // len(chosen), chosen[m % len(chosen)]
+    k, n = m // chosen.shape[0], chosen[m % chosen.shape[0]]
     depth, a, b = scene[INVERSE_DEPTH, n], course[ALONG_X, n], course[ALONG_Y, n]
     reach = REACH_PX / sqrt(a * a + b * b + 1e-6)
     low, high = at_least(depth - reach, 0.0), at_most(depth + reach, task.most_depth)

@@ -1,4 +1,8 @@
-"""One step of the fast solver. A warm window takes one."""
+"""One step of the fast solver. A warm window takes one.
+
+It is run once, to be recorded. So between its calls to a `for_each` or to the `Loops`, it may only
+take views: slices of the first axis, and other shapes.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +26,17 @@ class Loops(Protocol):
     def measure(self, slices: Field, paths: Path) -> Field: ...
     def match(self, slices: Field, paths: Field, rows: int) -> Field: ...
     def relax(
-        self, own: Field, links: Field, coupling: Field, block: Field, pull: Field, iterations: int
+        self, own: Field, links: Field, pull: Field, iterations: int, shared: tuple[Field, ...] = ()
     ) -> Field: ...
+    def product(self, one: Field, other: Field) -> Field:
+        """`one @ other`."""
+
+    def inner(self, one: Field, other: Field) -> Field:
+        """`one @ other.T`."""
+
+    def total(self, fields: Field) -> Field:
+        """The sum of each row."""
+
     def top(self, values: Field, count: int) -> Field: ...
     def place(self, nodes: int, chosen: Field, values: Field) -> Field: ...
     def lap(self, stage: str) -> None: ...
@@ -32,7 +45,7 @@ class Loops(Protocol):
 def step(loops: Loops, grid: Grid, task: Task, prior: Prior, poses: Poses, scene: Scene) -> Report:
     nodes = scene.shape[1]
     scene = carry(nodes, grid, task, scene)
-    backdrop = blur(grid, 1, scene[None, INVERSE_DEPTH])[0]
+    backdrop = blur(loops, grid, 1, scene[None, INVERSE_DEPTH])[0]
     course = trace(nodes, grid, task, scene, backdrop)
     loops.lap("warm start")
     slices = loops.splat(poses, backdrop, task.level)
@@ -43,12 +56,8 @@ def step(loops: Loops, grid: Grid, task: Task, prior: Prior, poses: Poses, scene
     loops.lap("measure")
     outlines = outline(loops, grid, task, slices, scene, course, path)
     loops.lap("outlines")
-    nearer, grown, change, moved, *learnt = fit_depth(
-        loops, grid, task, prior, scene, course, evidence
-    )
+    changes, *learnt = fit_depth(loops, grid, task, prior, scene, course, evidence)
     loops.lap("fit depth and twist")
-    found = fit_movers(
-        loops, grid, task, scene, course, evidence, nearer, change[-1] / grown, grown, moved
-    )
+    found = fit_movers(loops, grid, task, scene, course, evidence, changes)
     loops.lap("fit movers")
-    return Report._make([found[:7], evidence, found[7:], change, *learnt, outlines])
+    return Report._make([found[:7], evidence, found[7:], *learnt, outlines])

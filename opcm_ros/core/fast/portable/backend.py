@@ -16,7 +16,7 @@ from opcm_ros.core.fast.canvas import Canvas, Grid
 from opcm_ros.core.fast.model.step import step
 from opcm_ros.core.fast.patch import matched_weights, measured_weights
 from opcm_ros.core.fast.portable import linear, patches, slices
-from opcm_ros.core.fast.state import Poses, Prior, Report, Scene, Task
+from opcm_ros.core.fast.state import Orders, Poses, Report, Scene, cut, read_orders
 from opcm_ros.core.types import Window
 
 
@@ -31,31 +31,23 @@ class JaxBackend:
     def keep(self, scene: Scene) -> Scene:
         return jax.device_put(scene, self._device)
 
-    def arguments(
-        self, window: Window, task: Task, prior: Prior, poses: Poses, scene: Scene
-    ) -> tuple:
+    def arguments(self, window: Window, orders: Orders, scene: Scene) -> tuple:
         """What `program` takes for this step."""
-        parts, self._given = jax.tree.flatten((task, prior, poses))
-        self._given_shapes = [np.shape(part) for part in parts]
-        header = np.concatenate([np.ravel(part) for part in parts], dtype=np.float32)
         events = slices.pack_events(window, self._canvas.event_rays.shape[1], self._capacity)
-        words = jax.device_put(np.concatenate([events, header.view(np.uint32)]), self._device)
+        words = jax.device_put(np.concatenate([events, orders.view(np.uint32)]), self._device)
         return *self._fixed, words, scene
 
-    def run(
-        self, window: Window, task: Task, prior: Prior, poses: Poses, scene: Scene
-    ) -> tuple[Scene, Report]:
-        scene, packed = self.program(*self.arguments(window, task, prior, poses, scene))
-        return scene, Report._make(_cut(jax.device_get(packed).copy(), self._report_shapes))
+    def run(self, window: Window, orders: Orders, scene: Scene) -> tuple[Scene, Report]:
+        scene, packed = self.program(*self.arguments(window, orders, scene))
+        return scene, Report._make(cut(jax.device_get(packed).copy(), self._report_shapes))
 
     def _step(
         self, grid: Grid, rays: Float[Array, "2 pixels"], words: UInt32[Array, " n"], scene: Scene
     ) -> tuple[Scene, Float[Array, " floats"]]:
-        header = lax.bitcast_convert_type(words[self._capacity :], jnp.float32)
-        task, prior, poses = jax.tree.unflatten(self._given, _cut(header, self._given_shapes))
+        orders = lax.bitcast_convert_type(words[self._capacity :], jnp.float32)
         with jax.default_matmul_precision("highest"):  # A GPU would round to ten bits.
             loops = JaxLoops(self._canvas, words[: self._capacity], rays)
-            report = step(loops, grid, task, prior, poses, scene)
+            report = step(loops, grid, *read_orders(orders), scene)
         self._report_shapes = [part.shape for part in report]
         return report.scene, ravel_pytree(report)[0]
 
@@ -76,10 +68,21 @@ class JaxLoops:
         return patches.match(slices, paths, matched_weights(self._canvas.cell_px)[rows])
 
     def relax(
-        self, own: Array, links: Array, coupling: Array, block: Array, pull: Array, iterations: int
+        self, own: Array, links: Array, pull: Array, iterations: int, shared: tuple[Array, ...] = ()
     ) -> Array:
         apart = 1, self._canvas.shape[1], math.prod(self._canvas.shape)
+        coupling, block, more = shared or map(jnp.zeros, [(0, len(own)), (0, 0), (0,)])
+        pull = jnp.concatenate([pull, more])
         return linear.relax(own, links, apart, coupling, block, pull, iterations)
+
+    def product(self, one: Array, other: Array) -> Array:
+        return one @ other
+
+    def inner(self, one: Array, other: Array) -> Array:
+        return one @ other.T
+
+    def total(self, fields: Array) -> Array:
+        return fields.sum(axis=1)
 
     def top(self, values: Array, count: int) -> Array:
         return jnp.sort(lax.top_k(values, count)[1])
@@ -89,9 +92,3 @@ class JaxLoops:
 
     def lap(self, stage: str) -> None:
         """One program has no stages to time."""
-
-
-def _cut(flat: Any, shapes: list[tuple[int, ...]]) -> list:
-    """Consecutive parts of a flat array, NumPy's or JAX's, in the given shapes."""
-    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes]).tolist()
-    return [flat[a:b].reshape(s) for a, b, s in zip([0, *ends], ends, shapes, strict=False)]
