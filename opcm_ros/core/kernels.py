@@ -22,7 +22,7 @@ def kernel(function: Callable) -> Any:
 
     That spares it reference counting, which is most of what is slow to compile.
     """
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+    options: Any = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
     with _caching() as cached:
         return numba.njit(function, cache=cached, **options)
 
@@ -34,7 +34,7 @@ def subroutine(function: Callable) -> Any:
 
 def c_function(function: Callable, signature: Any) -> Any:
     """Compile now, for callers in machine code. It takes no liberties with floats of its own."""
-    options = _OPTIONS | {"fastmath": False}
+    options: Any = _OPTIONS | {"fastmath": False}
     with _caching() as cached:
         return numba.cfunc(signature, cache=cached, **options)(function)
 
