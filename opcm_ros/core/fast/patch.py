@@ -20,10 +20,8 @@ PLACES = 16
 """Within a pixel, along each axis, at which an event can land."""
 SIDE = 16
 """Of a patch, in pixels of the slices. Its outermost ones serve only for the gradient."""
-WIDE, NARROW = 6, 4
+MATCHED_ROWS = 6
 """Rows, at every second pixel, of the quick patches that compare two flows."""
-MEASURED_CELLS, WIDE_CELLS, NARROW_CELLS = 1.0, 1.0, 0.6
-"""Width of each kind of patch at half its weight, in cells of the grid."""
 NOWHERE = -1e4
 """The x of a path that is not to be read. Its sums are zero."""
 
@@ -50,16 +48,13 @@ def blots() -> Float32[np.ndarray, "2*places*places 4 4"]:
 
 
 def measured_weights(cell_px: float) -> Int16[np.ndarray, "16 16"]:
-    side = np.pad(_taper(SIDE - 2, MEASURED_CELLS * cell_px), 1)
+    side = np.pad(_taper(SIDE - 2, cell_px), 1)
     return np.round((ONE - 1) * np.outer(side, side)).astype(np.int16)
 
 
-def matched_weights(cell_px: float) -> dict[int, Float32[np.ndarray, "rows 8"]]:
-    """For `WIDE` and `NARROW`: a weight for each two columns of each row, in events squared."""
-    return {
-        rows: np.outer(*(_taper(n, cells * cell_px / 2) for n in (rows, SIDE // 2))) / EVENT**2
-        for rows, cells in ((WIDE, WIDE_CELLS), (NARROW, NARROW_CELLS))
-    }
+def matched_weights(cell_px: float) -> Float32[np.ndarray, "rows 8"]:
+    """A weight for each two columns of each row, in events squared."""
+    return np.outer(_taper(MATCHED_ROWS, cell_px / 2), _taper(SIDE // 2, cell_px / 2)) / EVENT**2
 
 
 def _taper(count: int, width: float) -> Float32[np.ndarray, " count"]:

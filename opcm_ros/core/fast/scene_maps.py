@@ -17,6 +17,7 @@ from opcm_ros.core.camera import turn_rays
 from opcm_ros.core.fast import doubt
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.geometry import NEAREST_Z, project
+from opcm_ros.core.fast.redraw import redraw, unblend
 from opcm_ros.core.fast.state import MOVER
 from opcm_ros.core.fast.track import Track
 from opcm_ros.core.kernels import kernel
@@ -25,6 +26,9 @@ from opcm_ros.core.view import View
 
 MOVING_S = 0.015
 """Evidence from which a mover is marked: about a window's."""
+STILL_RIM_CELLS = 0.7
+"""Added around a mover at a standstill. A still background makes no events that would show where it
+begins, so a mover keeps its faint parts and its shadow."""
 
 
 class Lattice(NamedTuple):
@@ -63,7 +67,7 @@ class SceneMaps:
     def flow(self) -> Float32[np.ndarray, "height width 2"] | None:
         """In px/s; None if the solver has diverged."""
         moved = self._lattice_flow
-        return self._enlarge(moved) if np.abs(moved).max() < 1e9 else None
+        return self._draw(moved) if np.abs(moved).max() < 1e9 else None
 
     def error_bound(self) -> Float32[np.ndarray, "height width"]:
         return self._enlarge(self._bound)
@@ -78,15 +82,12 @@ class SceneMaps:
         known = self._known.astype(np.float32)
         x, y = self.lattice.rays[:2]
         a, b, c = self.lattice.rotation[2]
-        share, near = (
-            self._enlarge(known),
-            self._enlarge(known * self._values[0] / (a * x + b * y + c)),
-        )
-        kept = (share > 0.5) & ~self.moving()
+        share, near = self._draw(known), self._draw(known * self._values[0] / (a * x + b * y + c))
+        kept = (share > 0.5) & (near > 0) & ~self.moving()
         return np.divide(share, near, out=np.full_like(near, np.nan), where=kept)
 
     def moving(self) -> Bool[np.ndarray, "height width"]:
-        return self._enlarge(self._values[3]) > 0.5
+        return self._draw(self._values[3]) > 0.5
 
     def points(self, min_confidence: float) -> Float32[np.ndarray, "n 3"]:
         """One for each point of the lattice; the depth map has no finer detail."""
@@ -109,7 +110,7 @@ class SceneMaps:
         values = np.empty((4, 2 * rows, 2 * cols), np.float32)
         for field, out in zip(nodes.reshape(4, rows, cols), values, strict=True):
             cv2.resize(field, out.shape[::-1], out)
-        _sharpen(nodes, report.outlines, values)
+        unblend(nodes, report.outlines, values)
         return values
 
     @cached_property
@@ -142,30 +143,27 @@ class SceneMaps:
         return doubt.error_bound(self.canvas, self.track, self._lattice_flow)
 
     @cached_property
-    def _known_nodes(self) -> Bool[np.ndarray, " nodes"]:
-        return doubt.depth_known(self.canvas, self.track, self.motion)
+    def _outlines(self) -> Float32[np.ndarray, "3 links"]:
+        report = self.track.report
+        if not self.track.still:
+            return report.outlines
+        front, back, cut = report.outlines
+        silent = report.scene[MOVER].take(back.astype(int), mode="clip") <= 0
+        return np.stack([front, back, cut + np.float32(STILL_RIM_CELLS) * silent])
 
     @cached_property
     def _known(self) -> Bool[np.ndarray, "rows cols"]:
-        known = self._known_nodes.reshape(self.canvas.shape).repeat(2, axis=0).repeat(2, axis=1)
-        return known & (self._values[0] > 0)
+        known = doubt.depth_known(self.canvas, self.track, self.motion).reshape(self.canvas.shape)
+        return known.repeat(2, axis=0).repeat(2, axis=1) & (self._values[0] > 0)
+
+    def _draw(self, lattice: np.ndarray) -> np.ndarray:
+        """Enlarged, with sharp outlines."""
+        image = self._enlarge(lattice)
+        redraw(np.atleast_3d(lattice), self._outlines, np.atleast_3d(image))
+        return image
 
     def _enlarge(self, lattice: np.ndarray) -> np.ndarray:
         return cv2.resize(lattice, (self.view.camera.width, self.view.camera.height))
-
-
-@kernel
-def _sharpen(nodes: np.ndarray, outlines: np.ndarray, values: np.ndarray) -> None:
-    """Beside a jump, give each quarter of a node its share of the two sides, and nothing else."""
-    cols, last = values.shape[2] // 2, nodes.shape[1] - 1
-    for k in range(outlines.shape[1]):
-        own, other = min(max(int(outlines[0, k]), 0), last), min(max(int(outlines[1, k]), 0), last)
-        if own != other:
-            for quarter in range(4):
-                row, col = 2 * (own // cols) + quarter // 2, 2 * (own % cols) + quarter % 2
-                for c in range(len(nodes)):
-                    step = nodes[c, other] - nodes[c, own]
-                    values[c, row, col] = nodes[c, own] + outlines[2 + quarter, k] * step
 
 
 @kernel

@@ -155,6 +155,6 @@ class Report(NamedTuple):
     bend_information: Float[Field, "6 6"]
     bend_pull: Float[Field, " 6"]
     """On the twist's rate of change, and that times its error."""
-    outlines: Float[Field, "6 edges"]
-    """Nodes beside a jump in the flow: each one, the neighbour across the jump, and how much of
-    each of its four quarters belongs to that neighbour."""
+    outlines: Float[Field, "3 links"]
+    """Jumps in the flow: the node in front, its neighbour behind, and at which share of the way
+    between them the outline runs. The two nodes are the same where there is none."""

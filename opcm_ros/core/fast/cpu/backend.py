@@ -11,7 +11,7 @@ from opcm_ros.core.fast.canvas import Canvas, Grid
 from opcm_ros.core.fast.cpu import arrays, linear, patches
 from opcm_ros.core.fast.cpu import slices as splatting
 from opcm_ros.core.fast.model.step import step
-from opcm_ros.core.fast.patch import SUM_UNITS, blots, matched_weights, measured_weights
+from opcm_ros.core.fast.patch import SIDE, SUM_UNITS, blots, matched_weights, measured_weights
 from opcm_ros.core.fast.schedule import LEVELS
 from opcm_ros.core.fast.state import (
     ORDERS,
@@ -86,11 +86,17 @@ class CpuLoops:
         self._call(patches.measure, slices, paths, weights, sums, parts=parts)
         return sums
 
-    def match(self, slices: np.ndarray, paths: np.ndarray, rows: int) -> np.ndarray:
+    def match(self, slices: np.ndarray, paths: np.ndarray) -> np.ndarray:
         energies = self._zeros((2, *paths.shape[1:]))
-        weights = self._copy(matched_weights(self._canvas.cell_px)[rows])
+        weights = self._copy(matched_weights(self._canvas.cell_px))
         parts = math.ceil(paths[0].size / _TRIES_A_PART)
         self._call(patches.match, slices, paths, weights, energies, parts=parts)
+        return energies
+
+    def profile(self, slices: np.ndarray, paths: np.ndarray, down: np.ndarray) -> np.ndarray:
+        energies = self._zeros((2, 2, SIDE, len(down)))
+        parts = math.ceil(len(down) / _PATCHES_A_PART)
+        self._call(patches.profile, slices, paths, down, energies, parts=parts)
         return energies
 
     def relax(

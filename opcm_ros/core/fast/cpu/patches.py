@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float32, Int16
 
 from opcm_ros.core.fast.cpu.lanes import load, products, scaled, spread, store, total
-from opcm_ros.core.fast.patch import BENDS, NOWHERE, ONE, SIDE, TIMES
+from opcm_ros.core.fast.patch import BENDS, EVENT, NOWHERE, ONE, SIDE, TIMES
 from opcm_ros.core.fast.state import SLICE_BENDS, SLICE_TIMES, SLICES
 from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.native.machine import on_stack
@@ -15,6 +15,7 @@ f32, i16, i32 = np.float32, np.int16, np.int32
 _AREA = SIDE * SIDE
 _M, _T, _B, _SCRATCH = range(0, 4 * _AREA, _AREA)
 _ACROSS, _DOWN, _PLACES = SLICES, 2 * SLICES, 3 * SLICES
+_EVEN = np.resize(i16([ONE - 1, 0]), SIDE + 1)
 
 
 @subroutine
@@ -92,19 +93,14 @@ def match(
     parts: int,
 ) -> None:
     """The energy of the slices' sum, and the sum of their energies, on straight paths."""
-    _, height, width = slices.shape
+    width = slices.shape[2]
     rows, nothing, places = len(weights), spread(f32(0)), on_stack(SLICES, i32)
     for n in range(paths.shape[2] * part // parts, paths.shape[2] * (part + 1) // parts):
         for c in range(paths.shape[1]):
             if paths[0, c, n] < NOWHERE / 2:
                 energies[0, c, n] = energies[1, c, n] = 0
                 continue
-            x, y = paths[0, c, n] - f32(SIDE / 2 - 1), paths[1, c, n] - f32(rows - 1.5)
-            across, down = paths[2, c, n], paths[3, c, n]
-            for k in range(SLICES):
-                left = min(max(i32(x + across * SLICE_TIMES[k]), i32(0)), i32(width - SIDE))
-                top = min(max(i32(y + down * SLICE_TIMES[k]), i32(0)), i32(height - SIDE))
-                places[k] = i32(i32(i32(k * height) + top) * i32(width)) + left
+            _place(slices, paths, c, n, f32(rows - 1.5), places)
             together = apart = nothing
             for row in range(rows):
                 m, squares, w = spread(i16(0)), nothing, load(weights, 8 * row)
@@ -113,3 +109,60 @@ def match(
                     m, squares = m + value, squares + products(value, value)
                 together, apart = together + w * products(m, m), apart + w * squares
             energies[0, c, n], energies[1, c, n] = total(together), total(apart)
+
+
+@subroutine
+def profile(
+    slices: Int16[np.ndarray, "slices height width"],
+    paths: Float32[np.ndarray, "4 2 n"],
+    down: Float32[np.ndarray, " n"],
+    energies: Float32[np.ndarray, "2 2 16 n"],
+    part: int,
+    parts: int,
+) -> None:
+    """The energies of `match` in each row of a patch if `down`, or else in each column."""
+    width, nothing, unit = slices.shape[2], spread(f32(0)), f32(1 / EVENT**2)
+    places, columns = on_stack(SLICES, i32), on_stack(SIDE, f32)
+    for n in range(len(down) * part // parts, len(down) * (part + 1) // parts):
+        for c in range(2):
+            if paths[0, 0, n] < NOWHERE / 2:
+                for line in range(SIDE):
+                    energies[0, c, line, n] = energies[1, c, line, n] = 0
+                continue
+            _place(slices, paths, c, n, f32(SIDE / 2 - 1), places)
+            if down[n] > 0:
+                for line in range(SIDE):
+                    m, squares = spread(i16(0)), nothing
+                    for k in range(SLICES):
+                        value = load(slices, places[k] + line * width)
+                        m, squares = m + value, squares + products(value, value)
+                    energies[0, c, line, n] = unit * total(products(m, m))
+                    energies[1, c, line, n] = unit * total(squares)
+                continue
+            for odd in range(2):  # A lane sums two columns, so one of them is masked.
+                mask, together, apart = load(_EVEN, odd), nothing, nothing
+                for row in range(0, SIDE, 2):
+                    m = spread(i16(0))
+                    for k in range(SLICES):
+                        value = scaled(load(slices, places[k] + row * width), mask)
+                        m, apart = m + value, apart + products(value, value)
+                    together = together + products(m, m)
+                store(columns, 0, together)
+                store(columns, SIDE // 2, apart)
+                for k in range(SIDE // 2):
+                    energies[0, c, 2 * k + odd, n] = f32(2) * unit * columns[k]
+                    energies[1, c, 2 * k + odd, n] = f32(2) * unit * columns[SIDE // 2 + k]
+
+
+@subroutine
+def _place(
+    slices: np.ndarray, paths: np.ndarray, c: int, n: int, above: np.float32, places: np.ndarray
+) -> None:
+    """Where the patch of a straight path starts in each slice, `above` rows over its middle."""
+    _, height, width = slices.shape
+    x, y = paths[0, c, n] - f32(SIDE / 2 - 1), paths[1, c, n] - above
+    across, down = paths[2, c, n], paths[3, c, n]
+    for k in range(SLICES):
+        left = min(max(i32(x + across * SLICE_TIMES[k]), i32(0)), i32(width - SIDE))
+        top = min(max(i32(y + down * SLICE_TIMES[k]), i32(0)), i32(height - SIDE))
+        places[k] = i32(i32(i32(k * height) + top) * i32(width)) + left

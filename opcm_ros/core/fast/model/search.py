@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from opcm_ros.core.fast.canvas import Field, Grid
 from opcm_ros.core.fast.geometry import coarse
 from opcm_ros.core.fast.model.paths import ALONG_X, ALONG_Y, SEEN, Course, apart
-from opcm_ros.core.fast.patch import NOWHERE, WIDE
+from opcm_ros.core.fast.patch import NOWHERE
 from opcm_ros.core.fast.state import (
     INVERSE_DEPTH,
     MOVER,
@@ -69,12 +69,12 @@ def search(
     """The scene with the better flows taken, and the path of each node in the slices."""
     nodes = scene.shape[1]
     tries = _neighbours(nodes, grid, task, scene, course).reshape(4, -1, nodes)
-    energies = loops.match(slices, tries, WIDE)
+    energies = loops.match(slices, tries)
     best = _best_neighbour(nodes, grid, task, scene, course, tries, energies)
     chosen = loops.top(best[2], math.ceil(nodes * SWEPT_SHARE))
     far = _sweep(_TRIES * len(chosen), task, chosen, scene, course).reshape(7, _TRIES, -1)
     won = _winners(
-        len(chosen), grid, chosen, course, energies, far, loops.match(slices, far[:4], WIDE)
+        len(chosen), grid, chosen, course, energies, far, loops.match(slices, far[:4])
     )
     found = _adopt(nodes, task, scene, course, energies, best, loops.place(nodes, chosen, won))
     return found[:7], found[7:]

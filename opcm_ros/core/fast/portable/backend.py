@@ -64,8 +64,11 @@ class JaxLoops:
     def measure(self, slices: Array, paths: Array) -> Array:
         return patches.measure(slices, paths, measured_weights(self._canvas.cell_px))
 
-    def match(self, slices: Array, paths: Array, rows: int) -> Array:
-        return patches.match(slices, paths, matched_weights(self._canvas.cell_px)[rows])
+    def match(self, slices: Array, paths: Array) -> Array:
+        return patches.match(slices, paths, matched_weights(self._canvas.cell_px))
+
+    def profile(self, slices: Array, paths: Array, down: Array) -> Array:
+        return patches.profile(slices, paths, down)
 
     def relax(
         self, own: Array, links: Array, pull: Array, iterations: int, shared: tuple[Array, ...] = ()

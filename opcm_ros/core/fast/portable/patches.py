@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from opcm_ros.core.fast.patch import BENDS, NOWHERE, ONE, SIDE, TIMES
+from opcm_ros.core.fast.patch import BENDS, EVENT, NOWHERE, ONE, SIDE, TIMES
 from opcm_ros.core.fast.state import SLICE_BENDS, SLICE_TIMES, SLICES
 
 Slices = Int[Array, "slices height width"]
@@ -56,6 +56,19 @@ def match(
     both = jnp.stack([patches.sum(axis=1) ** 2, (patches**2).sum(axis=1)])
     energies = (both * weights.repeat(2, axis=1)).sum(axis=(2, 3))
     return energies.reshape(2, *paths.shape[1:]) * (paths[0] > NOWHERE / 2)
+
+
+def profile(
+    slices: Slices, paths: Float[Array, "4 2 n"], down: Float[Array, " n"]
+) -> Float[Array, "2 2 16 n"]:
+    """The energies of `match` in each row of a patch if `down`, or else in each column."""
+    flat = paths.reshape(4, -1, 1)
+    at = flat[:2] - (SIDE / 2 - 1) + flat[2:] * SLICE_TIMES
+    patches = _cut(slices, _corners(slices, at, SIDE), SIDE, SIDE).astype(jnp.float32) / EVENT
+    both = jnp.stack([patches.sum(axis=1) ** 2, (patches**2).sum(axis=1)])
+    both = both.reshape(2, 2, -1, SIDE, SIDE)
+    lines = jnp.where(down[:, None] > 0, both.sum(axis=4), 2 * both[..., ::2, :].sum(axis=3))
+    return lines.swapaxes(2, 3) * (paths[0, 0] > NOWHERE / 2)
 
 
 def _scaled(values: Array, fractions: Array | np.ndarray) -> Array:
