@@ -15,7 +15,7 @@ f32, i16, i32 = np.float32, np.int16, np.int32
 _AREA = SIDE * SIDE
 _M, _T, _B, _SCRATCH = range(0, 4 * _AREA, _AREA)
 _ACROSS, _DOWN, _PLACES = SLICES, 2 * SLICES, 3 * SLICES
-_EVEN = np.resize(i16([ONE - 1, 0]), SIDE + 1)
+_EVEN = np.resize([ONE - 1, 0], SIDE + 1).astype(i16)
 
 
 @subroutine
