@@ -14,6 +14,7 @@ from opcm_ros.cli.options import say
 from opcm_ros.cli.signals import Interrupted, interruptible
 from opcm_ros.core.devices import keep_blas_to_one_thread
 from opcm_ros.core.errors import InputError
+from opcm_ros.stream.memory import keep_freed_memory
 
 COMMANDS = ("demo", "flow", "info", "eval", "bench", "play", "convert", "doctor")
 BAD_INPUT = 2
@@ -38,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     keep_blas_to_one_thread()
+    keep_freed_memory()
     args = build_parser().parse_args(argv)
     try:
         with interruptible():

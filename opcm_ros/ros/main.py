@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from opcm_ros.core.devices import keep_blas_to_one_thread
 from opcm_ros.core.errors import InputError
+from opcm_ros.stream.memory import keep_freed_memory
 
 if TYPE_CHECKING:
     from rclpy.node import Node
@@ -25,6 +26,7 @@ def main() -> int:
         print(_USAGE)
         return 0
     keep_blas_to_one_thread()
+    keep_freed_memory()
     stopping = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         # Not in the handler itself, which may have interrupted a holder of the event's lock.

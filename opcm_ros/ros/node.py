@@ -8,6 +8,7 @@ that messages wait undecoded and none is dropped.
 
 from __future__ import annotations
 
+import gc
 import threading
 import time
 import traceback
@@ -28,6 +29,7 @@ from opcm_ros.ros.diagnostics import PERIOD_S, Diagnostics
 from opcm_ros.ros.inputs import Inputs
 from opcm_ros.ros.outputs import Outputs
 from opcm_ros.ros.parameters import declare_config, follow_changes
+from opcm_ros.stream.memory import reserve
 from opcm_ros.stream.pipeline import Pipeline
 
 _POLL_S, _IDLE_POLL_S = 0.004, 0.02
@@ -37,6 +39,8 @@ _BURST_S = 0.005
 """The solver lets this much reading go first: a packet's velocity may be just behind it."""
 _IDLE_S = 1.0
 """After this long without input, windows no longer wait for their velocity."""
+_RESERVED_BYTES, _RESERVED_A_PIXEL = 16 << 20, 160
+"""About what the events and images of a busy stream will take."""
 
 _Found = TypeVar("_Found")
 
@@ -133,7 +137,12 @@ class FlowNode:
     def _build_pipeline(self, camera: Camera) -> Pipeline:
         log = self._node.get_logger()
         log.info(f"compiling for {camera.width}x{camera.height} pixels")
-        pipeline = self._pipeline = Pipeline(self._config, camera)
+        pipeline = Pipeline(self._config, camera)
+        reserve(_RESERVED_BYTES + _RESERVED_A_PIXEL * camera.width * camera.height)
+        # A search of all that the imports have made would stop every thread for several windows.
+        gc.collect()
+        gc.freeze()
+        self._pipeline = pipeline
         pipeline.reconfigure(self._config)  # It may have changed meanwhile.
         for note in pipeline.notes:
             log.info(note)

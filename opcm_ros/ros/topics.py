@@ -199,6 +199,9 @@ def in_order_sent(topics: Sequence[Topic]) -> Iterator[tuple[Topic, Received]]:
     """All waiting messages, oldest first, so that no input runs ahead of another."""
     for topic in topics:
         topic.fetch()
-    while waiting := [topic for topic in topics if topic.waiting]:
+    waiting = [topic for topic in topics if topic.waiting]
+    while waiting:
         topic = min(waiting, key=lambda each: each.waiting[0].sent_ns)
         yield topic, topic.pop()
+        if not topic.waiting:
+            waiting.remove(topic)

@@ -5,10 +5,10 @@ An EVT2.1 word is an EVT2 word above a mask of 32 neighbours in the row.
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 from jaxtyping import Bool, Int64, UInt16, UInt32
 
+from opcm_ros.core.kernels import kernel
 from opcm_ros.core.types import Events
 from opcm_ros.formats.codecs.words import columns_for, lowest_bit
 
@@ -50,7 +50,7 @@ class Evt21Decoder(Evt2Decoder):
         return self._events(heads, masks, _count_bits(masks))
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _count_bits(masks: UInt32[np.ndarray, " words"]) -> int:
     count = 0
     for mask in masks:
@@ -60,7 +60,7 @@ def _count_bits(masks: UInt32[np.ndarray, " words"]) -> int:
     return count
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _decode(
     heads: UInt32[np.ndarray, " words"],
     masks: UInt32[np.ndarray, " words"],

@@ -2,80 +2,81 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
-from jaxtyping import Bool, Int64, UInt16
+from jaxtyping import Int64, UInt16
 
 from opcm_ros.core.types import Events
-from opcm_ros.formats.codecs.words import FILLS, columns_for, lowest_bit, most_events, split
+from opcm_ros.formats.codecs.words import (
+    LINE_BIT,
+    SIDE_PX,
+    TIME_BIT,
+    add_run,
+    either,
+    room_for,
+    unpack,
+)
+from opcm_ros.stream.compiled import signed, typed_kernel
 
-ROW, BASE, POLARITY, HIGH, LOW, WRAPS, SYNC, IN_FILE = range(8)
-"""Slots of the state that evt3 carries from packet to packet."""
-NEEDS_HIGH, NEEDS_LOW, IN_SYNC = range(3)
-"""Values of `SYNC`: events mean nothing until a high and then a low time word have come."""
-_SIDE_PX = 2048
-
-
-def new_evt3_state() -> Int64[np.ndarray, " 8"]:
-    return np.zeros(8, np.int64)
+_ROW, _BASE, _POLARITY, _HIGH, _LOW, _WRAPS, _SYNC = range(7)
+"""Slots of the state."""
+_NEEDS_HIGH, _NEEDS_LOW, _IN_SYNC = range(3)
+"""Values of `_SYNC`: events mean nothing until a high and then a low time word have come."""
+_WRAP_NS = 1000 << 24
+_PLAIN_CODES = 1 << 0 | 1 << 2 | 1 << 6
+"""A bit each for a row, an event and a low time."""
 
 
 class Evt3Decoder:
-    """Decodes the words of a file, in order, by the rules of Prophesee's own reader."""
+    """Decodes words in order: a file's by the rules of Prophesee's reader, else by the driver's."""
 
     word = np.dtype("<u2")
 
-    def __init__(self) -> None:
-        self._state = new_evt3_state()
-        self._state[IN_FILE] = True
+    def __init__(self, in_file: bool = True) -> None:
+        self._state, self._in_file = np.zeros(7, np.int64), in_file
 
-    def decode(self, words: np.ndarray) -> Events:
-        columns = columns_for(most_events(words))
-        count = decode_evt3(words, _SIDE_PX, _SIDE_PX, *columns, self._state)
-        t_ns, x, y, on = (column[:count] for column in columns)
-        return Events(t_ns, x, y, on)
+    def lose_sync(self) -> None:
+        """Some words have gone missing."""
+        self._state[_SYNC] = _NEEDS_HIGH
+
+    def decode(self, words: np.ndarray, width: int = SIDE_PX, height: int = SIDE_PX) -> Events:
+        """Times count from the last wrap of the sensor's 24-bit clock before decoding began."""
+        packed, zero_ns = room_for(words), int(self._state[_WRAPS]) * _WRAP_NS
+        count = _decode(words, self._in_file, self._state, packed)
+        return unpack(packed[:count], zero_ns, width, height, by_rows=True)
 
 
-@numba.njit(FILLS + ", i8[::1])", cache=True, nogil=True)
-def decode_evt3(
+@typed_kernel("given(u2), b1, i8[::1], i8[::1]")
+def _decode(
     words: UInt16[np.ndarray, " words"],
-    width: int,
-    height: int,
-    t_ns: Int64[np.ndarray, " n"],
-    x: UInt16[np.ndarray, " n"],
-    y: UInt16[np.ndarray, " n"],
-    on: Bool[np.ndarray, " n"],
-    state: Int64[np.ndarray, " 8"],
+    in_file: bool,
+    state: Int64[np.ndarray, " 7"],
+    packed: Int64[np.ndarray, " room"],
 ) -> int:
-    """Times count from the last wrap of the sensor's 24-bit clock before decoding began."""
-    row, base, polarity, high, low, wraps, sync, in_file = state
-    n, now_ns = 0, 1000 * ((wraps << 24) + (high << 12) + low)
-    for word in words:
-        code, value = split(word)
-        if (code == 2 or code == 0) and sync == IN_SYNC:
-            # Most words are these two, in no order that a branch could foresee.
-            row = value & 0x7FF if code == 0 else row
-            t_ns[n], x[n], y[n], on[n] = now_ns, value & 0x7FF, row, value >> 11
-            n += (code == 2) & (value & 0x7FF < width) & (row < height)
-        elif code == 8 or (code == 6 and sync != NEEDS_HIGH):
-            if code == 6:
-                low, sync = value, IN_SYNC
-            else:
-                # The sensor's high word may step back a little without having wrapped.
-                wraps += high - value >= (2048 if in_file else 11)
-                if in_file:
-                    low, sync = low * (high == value), IN_SYNC
-                high, sync = value, max(sync, NEEDS_LOW)
-            now_ns = 1000 * ((wraps << 24) + (high << 12) + low)
-        elif code == 3 and sync == IN_SYNC:
-            base, polarity = value & 0x7FF, value >> 11
-        elif (code == 4 or code == 5) and sync == IN_SYNC:
+    row, base, polarity, sync = state[_ROW], state[_BASE], state[_POLARITY], state[_SYNC]
+    high, low, wraps, count = state[_HIGH], state[_LOW], 0, 0
+    since, plain = high << TIME_BIT + 12, _PLAIN_CODES * (sync == _IN_SYNC)
+    for i in range(len(words)):
+        code, value = signed(words[i]) >> 12, signed(words[i]) & 0xFFF
+        if plain >> code & 1:
+            row, low = either(code == 0, value & 0x7FF, row), either(code == 6, value, low)
+            packed[np.uint64(count)] = since | low << TIME_BIT | row << LINE_BIT | value
+            count += code == 2
+            continue
+        if code == 6 and sync != _NEEDS_HIGH:
+            low, sync = value, _IN_SYNC
+        elif code == 8:
+            # The sensor's high word may step back a little without having wrapped.
+            wraps += high - value >= (2048 if in_file else 11)
+            if in_file:
+                low, sync = low * (high == value), _IN_SYNC
+            high, sync = value, max(sync, _NEEDS_LOW)
+        elif code == 3 and plain:
+            base, polarity = value & 0x7FF, value & 0x800
+        elif (code == 4 or code == 5) and plain:
             bits = 12 if code == 4 else 8
-            mask = value & (1 << max(min(bits, width - base), 0)) - 1 if row < height else 0
-            while mask:
-                t_ns[n], x[n], y[n], on[n] = now_ns, base + lowest_bit(mask), row, polarity
-                n, mask = n + 1, mask & (mask - 1)
-            base += bits
-    state[ROW], state[BASE], state[POLARITY], state[SYNC] = row, base, polarity, sync
-    state[HIGH], state[LOW], state[WRAPS] = high, low, wraps
-    return n
+            common = since | low << TIME_BIT | row << LINE_BIT | polarity
+            count, base = add_run(packed, count, common, base, value & (1 << bits) - 1), base + bits
+        since, plain = (wraps << 12 | high) << TIME_BIT + 12, _PLAIN_CODES * (sync == _IN_SYNC)
+    state[_ROW], state[_BASE], state[_POLARITY], state[_SYNC] = row, base, polarity, sync
+    state[_HIGH], state[_LOW], state[_WRAPS] = high, low, state[_WRAPS] + wraps
+    return count

@@ -44,7 +44,7 @@ class ImuReading(NamedTuple):
         fields = FieldReader(raw, ros1=False, kind="IMU message")
         t_ns, frame_id = fields.header()
         # Orientation, angular velocity and acceleration, each followed by its 3x3 covariance.
-        values = fields.doubles((4 + 9) + (3 + 9) + (3 + 9))
+        values = fields.numbers("d", (4 + 9) + (3 + 9) + (3 + 9))
         return ImuReading(
             t_ns,
             frame_id,

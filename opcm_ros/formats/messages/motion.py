@@ -75,6 +75,8 @@ class MotionConverter:
         self._attitudes: deque[tuple[int, Matrix]] = deque(maxlen=256)
         self._warnings: dict[str, str] = {}
         self._assumed: dict[str, str] = {}
+        self._last_imu: tuple[str, str, bool] | None = None
+        self._last_axes = ""
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -122,7 +124,9 @@ class MotionConverter:
 
     def imu_items(self, reading: ImuReading, topic: str) -> list[Twist | Reading]:
         """The gyro's twist and then the acceleration, as far as the IMU has them."""
-        t_ns, axes = reading.t_ns, self._imu_axes(topic, reading.frame_id)
+        if (imu := (topic, reading.frame_id, self._T_cam_imu is None)) != self._last_imu:
+            self._last_imu, self._last_axes = imu, self._imu_axes(topic, reading.frame_id)
+        t_ns, axes = reading.t_ns, self._last_axes
         # ArduPilot marks its gyro and accelerometer as missing, and sends them all the same.
         if not reading.has_angular and axes != "frd":
             self._warnings["imu"] = "its covariance of -1 says that it has no angular velocity"
@@ -133,9 +137,9 @@ class MotionConverter:
         rotation = imu_rotation(axes, self.mount, self._T_cam_imu)
         # A camera stamps its own IMU by the clock of its events; an autopilot uses ROS time.
         clock: Literal["events", "ros"] = "ros" if axes in ("flu", "frd") else "events"
-        twist = Twist(t_ns, None, rotation @ reading.angular, "imu", clock)
+        twist = Twist(t_ns, None, rotation.dot(reading.angular), "imu", clock)
         if any(reading.force) and (reading.has_force or axes == "frd"):
-            return [twist, Acceleration(t_ns, rotation @ reading.force, clock)]
+            return [twist, Acceleration(t_ns, rotation.dot(reading.force), clock)]
         return [twist]
 
     @property

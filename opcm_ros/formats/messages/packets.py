@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from opcm_ros.core.camera import check_sensor_size
 from opcm_ros.core.errors import InputError
-from opcm_ros.core.interrupts import unwrapping_interrupts
 from opcm_ros.core.types import Events
 from opcm_ros.formats.codecs import evt3, libcaer
-from opcm_ros.formats.codecs.words import most_events
 from opcm_ros.formats.messages.wire import Bytes, FieldReader
+from opcm_ros.stream.amend import amended
 
 WORD_BYTES = {"libcaer": 8, "libcaer_cmp": 2, "evt3": 2, "mono": 8, "trigger": 8}
 MONO = np.dtype([("dt_ns", "<u4"), ("x", "<u2"), ("y_and_polarity", "<u2")])
@@ -41,7 +38,7 @@ class PacketDecoder:
     def _reset(self) -> None:
         """Take the next packet as the first of a stream."""
         self._seq: int | None = None
-        self._evt3 = evt3.new_evt3_state()
+        self._evt3 = evt3.Evt3Decoder(in_file=False)
 
     def decode(self, raw: Bytes, sent_ns: int | None = None) -> Events:
         """The packet's events, on the sensor's clock and stamped with the ROS time of the last.
@@ -51,7 +48,7 @@ class PacketDecoder:
         """
         fields = FieldReader(raw, self._ros1, "event packet")
         stamp_ns, _ = fields.header()
-        height, width, seq, time_base = (fields.number(code) for code in "IIQQ")
+        (height, width), (seq, time_base) = fields.numbers("I", 2), fields.numbers("Q", 2)
         encoding, big_endian = fields.text(), fields.number("B")
         payload = fields.take(fields.number("I"))
         _check_payload(encoding, big_endian, len(payload))
@@ -66,37 +63,26 @@ class PacketDecoder:
         if encoding == "mono":
             events = _decode_mono(payload, time_base)
         elif encoding == "libcaer":
-            events = _decode_libcaer(payload, time_base)
+            events = libcaer.decode_records(_aligned(payload, "<i4"), time_base)
+        elif encoding == "libcaer_cmp":
+            events = libcaer.decode_compressed(_aligned(payload, "<u2"), time_base, width, height)
         else:
-            events = self._decode_words(payload, time_base)
+            events = self._evt3.decode(_aligned(payload, "<u2"), width, height)
         if not len(events):
             return events
         if encoding == "mono":  # Only here is the stamp that of time_base.
             stamp_ns += int(events.t_ns[-1]) - time_base
         elif stamp_ns:
             stamp_ns += _appended_ns(events, encoding, stamp_ns, sent_ns)
-        return replace(events, stamp_ns=stamp_ns) if stamp_ns else events
+        return amended(events, stamp_ns=stamp_ns) if stamp_ns else events
 
     def _follow(self, seq: int) -> None:
         if self._seq is not None and seq < self._seq:
             self._reset()  # The driver has restarted, or a bag has looped.
         elif self._seq is not None and seq > self._seq + 1:
             self.lost += seq - self._seq - 1
-            self._evt3[evt3.SYNC] = evt3.NEEDS_HIGH
+            self._evt3.lose_sync()
         self._seq = seq
-
-    def _decode_words(self, payload: memoryview, time_base: int) -> Events:
-        words = np.frombuffer(payload, "<u2").copy()  # The kernels need them aligned.
-        room = most_events(words)
-        t_ns, on = np.empty(room, np.int64), np.empty(room, np.bool_)
-        x, y = np.empty((2, room), np.uint16)
-        given = (words, self.width, self.height, t_ns, x, y, on)
-        if self.encoding == "evt3":
-            n = evt3.decode_evt3(*given, self._evt3)
-        else:
-            n = libcaer.decode_libcaer_cmp(*given)
-            t_ns[:n] += time_base
-        return Events(t_ns[:n], x[:n], y[:n], on[:n])
 
 
 def _appended_ns(events: Events, encoding: str, stamp_ns: int, sent_ns: int | None) -> int:
@@ -136,7 +122,6 @@ def _decode_mono(payload: memoryview, time_base: int) -> Events:
     return Events(t_ns, rows["x"], packed & 0x7FFF, packed >= 0x8000)
 
 
-def _decode_libcaer(payload: memoryview, time_base: int) -> Events:
-    with unwrapping_interrupts():
-        t_ns, x, y, on = libcaer.unpack_libcaer(np.frombuffer(bytearray(payload), "<i4"), time_base)
-    return Events(t_ns, x, y, on)
+def _aligned(payload: memoryview, kind: str) -> np.ndarray:
+    """A copy, since the payload may begin at any byte."""
+    return np.frombuffer(payload, kind).copy()

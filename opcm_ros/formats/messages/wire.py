@@ -7,6 +7,7 @@ counted from there, and ends a string with a NUL.
 from __future__ import annotations
 
 import struct
+from functools import cache
 from typing import Any
 
 from opcm_ros.core.errors import InputError
@@ -42,25 +43,30 @@ class FieldReader:
 
     def number(self, code: str) -> int:
         """The next integer, of the type that `struct` calls `code`."""
-        return self._unpack(code, 1)[0]
+        return self.numbers(code, 1)[0]
 
-    def doubles(self, count: int) -> tuple[float, ...]:
-        return self._unpack("d", count)
-
-    def _unpack(self, code: str, count: int) -> tuple:
-        size = struct.calcsize(code)
+    def numbers(self, code: str, count: int) -> tuple:
+        layout = _layout(code, count)
         if not self._ros1:
-            self._at += (4 - self._at) % size
-        return struct.unpack(f"<{count}{code}", self.take(count * size))
+            self._at += (4 - self._at) % (layout.size // count)
+        return layout.unpack(self.take(layout.size))
 
     def text(self) -> str:
-        return bytes(self.take(self.number("I"))).rstrip(b"\0").decode(errors="replace")
+        return _text(self.take(self.number("I")))
 
     def header(self) -> tuple[int, str]:
         """The stamp in nanoseconds, and the frame's name."""
-        if self._ros1:
-            self.number("I")
-        return self.number("I") * SECOND_NS + self.number("I"), self.text()
+        *_, seconds, nanoseconds, length = self.numbers("I", 3 + self._ros1)
+        return seconds * SECOND_NS + nanoseconds, _text(self.take(length))
+
+
+@cache
+def _layout(code: str, count: int) -> struct.Struct:
+    return struct.Struct(f"<{count}{code}")
+
+
+def _text(raw: memoryview) -> str:
+    return str(raw, "utf-8", "replace").rstrip("\0")
 
 
 class FieldWriter:
