@@ -20,11 +20,11 @@ from opcm_ros.formats.messages.packets import PacketDecoder
 
 
 @contextmanager
-def watching_numba(on_call):
+def watching(package, on_call):
     """A signal's handler runs as a Python function starts, and so does `on_call`."""
 
     def profile(frame, event, _):
-        if event == "call" and frame.f_globals.get("__name__", "").startswith("numba."):
+        if event == "call" and frame.f_globals.get("__name__", "").startswith(package):
             on_call(frame.f_back)
 
     sys.setprofile(profile)
@@ -34,20 +34,20 @@ def watching_numba(on_call):
         sys.setprofile(None)
 
 
-def moments(work):
-    """The numbers of the calls into Numba that `work` makes: the first ten from each line."""
+def moments(work, package="numba.", most=10):
+    """The numbers of the calls into a package that `work` makes: the first few from each line."""
     lines, seen = [], Counter()
-    with watching_numba(lambda caller: lines.append((caller.f_code, caller.f_lineno))):
+    with watching(package, lambda caller: lines.append((caller.f_code, caller.f_lineno))):
         work()
     for number, line in enumerate(lines):
         seen[line] += 1
-        if seen[line] <= 10:
+        if seen[line] <= most:
             yield number
 
 
-def interrupt(work, moment, handler):
+def interrupt(work, moment, handler, package="numba."):
     calls = count()
-    with watching_numba(lambda _: next(calls) == moment and handler(signal.SIGINT, None)):
+    with watching(package, lambda _: next(calls) == moment and handler(signal.SIGINT, None)):
         return work()
 
 
@@ -61,18 +61,20 @@ def test_a_pipeline_raises_the_interrupt_and_can_run_again(flight, pipeline, han
     def work():
         return [result.flow for result in islice(solver.run(items), 2)]
 
-    before, tried = work(), list(moments(work))
-    assert len(tried) > 3, "a kernel that returns an array calls back into Python"
+    before, tried = work(), list(moments(work, "opcm_ros.stream.span", most=2))
+    assert not list(moments(work)), "a kernel returns an array, or is compiled in mid-stream"
+    assert len(tried) > 3
     for moment in tried:
         with pytest.raises(kind):
-            interrupt(work, moment, handler)
+            interrupt(work, moment, handler, "opcm_ros.stream.span")
     assert np.array_equal(work(), before)
 
 
-def test_a_decoder_raises_the_interrupt():
-    raw = PacketEncoder(346, 260, "libcaer").encode(Events([1000], [2], [3], [True]))
-    with pytest.raises(KeyboardInterrupt):
-        interrupt(lambda: PacketDecoder().decode(raw), 0, signal.default_int_handler)
+@pytest.mark.parametrize("encoding", ["libcaer", "libcaer_cmp", "evt3", "mono"])
+def test_a_decoder_never_calls_back_into_python(encoding):
+    raw = PacketEncoder(346, 260, encoding).encode(Events([1000], [2], [3], [True]))
+    assert len(PacketDecoder().decode(raw)) == 1  # Numba looks each new type up once.
+    assert not list(moments(lambda: PacketDecoder().decode(raw)))
 
 
 def test_scoring_stops_quietly(shared, capsys):

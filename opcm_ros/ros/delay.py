@@ -20,6 +20,7 @@ from sensor_msgs.msg import Image
 
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
+from opcm_ros.formats.codecs.evt3 import WRAP_NS
 from opcm_ros.formats.messages.packets import PacketDecoder
 from opcm_ros.formats.messages.wire import stamp_ns
 from opcm_ros.formats.recordings.recording import Recording
@@ -55,10 +56,11 @@ def measure_delay(
     """Replay the first `seconds` over DDS into an `opcm_node` process, on this machine only."""
     recording = as_recording(recording, config)
     start_ns = next(recording_messages(recording))[2]
+    # As a Prophesee driver sends them, unless their short clock would lose the recording's.
+    in_evt3 = config.preset == "hd" and recording.t_first_ns + seconds * 1e9 < WRAP_NS
+    everything = recording_messages(recording, "evt3" if in_evt3 else "mono")
     # Read beforehand, so that the sender takes little from the node.
-    messages = list(
-        takewhile(lambda m: m[2] < start_ns + seconds * 1e9, recording_messages(recording))
-    )
+    messages = list(takewhile(lambda m: m[2] < start_ns + seconds * 1e9, everything))
     stay_on_this_machine()
     namespace = f"/opcm_replay_{os.getpid()}"
     settings = asdict(config) | parameters_for(recording) | {"preset": config.preset}

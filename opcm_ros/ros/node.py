@@ -32,7 +32,7 @@ from opcm_ros.ros.parameters import declare_config, follow_changes
 from opcm_ros.stream.memory import reserve
 from opcm_ros.stream.pipeline import Pipeline
 
-_POLL_S, _IDLE_POLL_S = 0.004, 0.02
+_POLL_S, _IDLE_POLL_S = 0.002, 0.02
 """Waking for each sample of a 1 kHz IMU would delay the solver by more than this wait does."""
 _GRAPH_PERIOD_S = 0.2
 _BURST_S = 0.005

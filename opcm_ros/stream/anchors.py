@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Float32, Int32
 
 from opcm_ros.core.fast.state import INVERSE_DEPTH, LEARNT, MOVER, WEIGHT
-from opcm_ros.core.kernels import kernel
+from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.motion import Motion
 from opcm_ros.core.result import FlowResult
 from opcm_ros.stream.amend import amended
@@ -139,7 +139,7 @@ def _restate(travel: Vector, covariance: Matrix, stretch: float, unsettled: floa
             covariance[i, j] += unsettled * (travel[i] * travel[j] + (i == j) * _ACROSS * squared)
 
 
-@kernel
+@subroutine
 def _known(scene: np.ndarray, node: int) -> float:
     if scene[MOVER, node] > 0 or not scene[INVERSE_DEPTH, node] > 0:
         return 0.0
@@ -147,7 +147,7 @@ def _known(scene: np.ndarray, node: int) -> float:
     return min(information, _MOST_KNOWN)
 
 
-@kernel
+@subroutine
 def _nearest(rays: np.ndarray, near: np.ndarray, node: int, x: float, y: float) -> int:
     """Walks there from `node`. Gives -1 at the grid's edge, where a point leaves the view."""
     best = np.int64(node)

@@ -17,7 +17,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from opcm_ros.core.kernels import kernel
+from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.motion import Motion
 from opcm_ros.stream.compiled import typed_kernel
 from opcm_ros.stream.frames import Matrix, Vector
@@ -149,7 +149,7 @@ Triple = tuple[float, float, float]
 _FILTER = "f8[::1], f8[:, ::1], f8[:, :, ::1]"
 
 
-@kernel
+@subroutine
 def turn_back(angular: Triple, dt_s: float, turn: Matrix) -> None:
     """What a turn of the camera does to the vectors that it sees, by Rodrigues' formula."""
     rate = math.sqrt(angular[0] ** 2 + angular[1] ** 2 + angular[2] ** 2) + 1e-12
@@ -162,7 +162,7 @@ def turn_back(angular: Triple, dt_s: float, turn: Matrix) -> None:
         turn[i, (i + 2) % 3] -= sin * angular[(i + 1) % 3] / rate
 
 
-@kernel
+@subroutine
 def _transform(state: State, covariance: Covariance, step: Covariance, room: Room) -> None:
     """Apply a sparse matrix to the state and to both sides of the covariance, and empty it."""
     half, before = room[1], room[2, 0]
@@ -186,7 +186,7 @@ def _transform(state: State, covariance: Covariance, step: Covariance, room: Roo
             step[i, j] = 0.0
 
 
-@kernel
+@subroutine
 def _set_noise_apart(
     state: State, recent: Vector, dt_s: float, step: Covariance, change: Vector
 ) -> None:

@@ -85,7 +85,7 @@ class Pipeline:
 
     def poll(self) -> FlowResult | None:
         """Solve a window, if one is ready: the newest, or with `realtime` off the oldest."""
-        with self._solving, unwrapping_interrupts():
+        with self._solving:
             if (lidar := self._lidar) is not None:
                 lidar.drain()
             while True:

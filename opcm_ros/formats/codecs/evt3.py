@@ -17,11 +17,12 @@ from opcm_ros.formats.codecs.words import (
 )
 from opcm_ros.stream.compiled import signed, typed_kernel
 
+WRAP_NS = 1000 << 24
+"""The period of the sensor's clock."""
 _ROW, _BASE, _POLARITY, _HIGH, _LOW, _WRAPS, _SYNC = range(7)
 """Slots of the state."""
 _NEEDS_HIGH, _NEEDS_LOW, _IN_SYNC = range(3)
 """Values of `_SYNC`: events mean nothing until a high and then a low time word have come."""
-_WRAP_NS = 1000 << 24
 _PLAIN_CODES = 1 << 0 | 1 << 2 | 1 << 6
 """A bit each for a row, an event and a low time."""
 
@@ -40,7 +41,7 @@ class Evt3Decoder:
 
     def decode(self, words: np.ndarray, width: int = SIDE_PX, height: int = SIDE_PX) -> Events:
         """Times count from the last wrap of the sensor's 24-bit clock before decoding began."""
-        packed, zero_ns = room_for(words), int(self._state[_WRAPS]) * _WRAP_NS
+        packed, zero_ns = room_for(words), int(self._state[_WRAPS]) * WRAP_NS
         count = _decode(words, self._in_file, self._state, packed)
         return unpack(packed[:count], zero_ns, width, height, by_rows=True)
 

@@ -6,7 +6,15 @@ import numpy as np
 from jaxtyping import Int32, Int64, UInt16
 
 from opcm_ros.core.types import Events
-from opcm_ros.formats.codecs.words import LINE_BIT, TIME_BIT, add_run, columns_for, either, room_for, unpack
+from opcm_ros.formats.codecs.words import (
+    LINE_BIT,
+    TIME_BIT,
+    add_run,
+    columns_for,
+    either,
+    room_for,
+    unpack,
+)
 from opcm_ros.stream.compiled import signed, typed_kernel
 
 LIBCAER_WRAP_US = 2**31
@@ -44,7 +52,12 @@ def _decode_words(words: UInt16[np.ndarray, " words"], packed: Int64[np.ndarray,
 
 @typed_kernel("given(i4), i8, i8[::1], u2[::1], u2[::1], b1[::1]")
 def _decode_pairs(
-    pairs: np.ndarray, time_base: int, t_ns: np.ndarray, x: np.ndarray, y: np.ndarray, on: np.ndarray
+    pairs: np.ndarray,
+    time_base: int,
+    t_ns: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    on: np.ndarray,
 ) -> None:
     wrapped_us = 0
     for i in range(len(t_ns)):

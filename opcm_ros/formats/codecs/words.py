@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Int64, UInt16
 
-from opcm_ros.core.kernels import kernel
+from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.types import Events
 from opcm_ros.stream.compiled import signed, typed_kernel
 
@@ -49,19 +49,19 @@ def unpack(
     return events if right < width and bottom < height else events[(x < width) & (y < height)]
 
 
-@kernel
+@subroutine
 def either(condition: bool, value: int, otherwise: int) -> int:
     """Without a branch."""
     return otherwise ^ (otherwise ^ value) & -signed(condition)
 
 
-@kernel
+@subroutine
 def lowest_bit(mask: int | np.int64) -> int:
     """The place of the lowest bit that is set, among 32."""
     return _BIT_OF[np.uint32(mask & -mask) % np.uint32(37)]
 
 
-@kernel
+@subroutine
 def add_run(packed: np.ndarray, count: int, common: int, first: int, mask: int) -> int:
     """Append an event for each bit of `mask`, from the place `first` on. Gives the new count."""
     mask &= (1 << min(max(SIDE_PX - first, 0), 12)) - 1

@@ -71,10 +71,12 @@ def node_settings(recording: Recording) -> dict[str, str]:
     return settings
 
 
-def recording_messages(recording: Recording) -> Iterator[tuple[str, str, int, bytes]]:
+def recording_messages(
+    recording: Recording, encoding: str = "mono"
+) -> Iterator[tuple[str, str, int, bytes]]:
     """Topic, type, the ROS time at which to send it, and CDR bytes. The times never fall."""
     frame = recording.config.frame_id
-    encoder = PacketEncoder(recording.width, recording.height, "mono", frame)
+    encoder = PacketEncoder(recording.width, recording.height, encoding, frame)
     first = next(recording.events())
     offset_ns, events_ns = _offset_ns(first), int(first.t_ns[-1]) + _offset_ns(first)
     now_ns, info_due_ns, gyro, beam = 0, 0, None, None
