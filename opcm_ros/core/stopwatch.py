@@ -13,7 +13,11 @@ class Stopwatch:
 
     def restart(self) -> None:
         self.stage_ms: dict[str, float] = {}
-        self._last_ns = monotonic_ns()
+        self._first_ns = self._last_ns = monotonic_ns()
+
+    @property
+    def elapsed_s(self) -> float:
+        return (monotonic_ns() - self._first_ns) * 1e-9
 
     def lap(self, stage: str, ended_ns: int | None = None) -> None:
         """The stage has ended now, or at that time on the monotonic clock."""

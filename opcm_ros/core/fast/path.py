@@ -9,23 +9,27 @@ from jaxtyping import Float32
 
 from opcm_ros.core.fast.twist import LAG
 from opcm_ros.core.kernels import kernel
+from opcm_ros.core.native.machine import on_stack
 from opcm_ros.core.types import POSES
+
+_ENDS = POSES + 1
 
 
 def follow(
     measured: Float32[np.ndarray, "poses 6"], state: np.ndarray, span_s: float, start_phase: float
-) -> tuple[Float32[np.ndarray, "poses+1 12"], Float32[np.ndarray, "poses 6"]]:
-    """The corrected twist in each of the span's slices, and the camera's poses.
+) -> tuple[
+    Float32[np.ndarray, "poses+1 12"], Float32[np.ndarray, "poses 6"], Float32[np.ndarray, " 6"]
+]:
+    """The camera's poses, its twist in each of the span's slices, and the window's mean of that.
 
     A pose is the rotation (9, by rows) and translation (3) that take its camera's points into
     those of the camera at the window's start. They are for the middle of each slice, and the last
     for the end of the span.
     """
     poses, twists = np.empty((POSES + 1, 12), np.float32), np.empty((POSES, 6), np.float32)
-    _integrate(
-        measured, state, span_s, start_phase * POSES, np.zeros((POSES + 1, 6)), twists, poses
-    )
-    return poses, twists
+    mean = np.empty(6, np.float32)
+    _integrate(measured, state, span_s, start_phase * POSES, twists, mean, poses)
+    return poses, twists, mean
 
 
 @kernel
@@ -34,12 +38,12 @@ def _integrate(
     state: np.ndarray,
     span_s: float,
     start: float,
-    path: np.ndarray,
     twists: np.ndarray,
+    mean: np.ndarray,
     poses: np.ndarray,
 ) -> None:
     """Turns within a span are small, so rotation vectors add."""
-    step_s = span_s / POSES
+    step_s, path = span_s / POSES, on_stack((_ENDS, 6), np.float64)
     for k in range(POSES):
         at = k + state[LAG] / step_s
         row = min(max(int(at), 0), POSES - 2)
@@ -51,6 +55,12 @@ def _integrate(
                     measured[row + 1, axis] - measured[row, axis]
                 )
             twists[k, axis] = value + state[axis] + state[7 + axis] * (k + 0.5 - POSES / 2) * step_s
+    own = min(int(start + 0.5), POSES - 1)
+    for axis in range(6):
+        path[0, axis] = total = 0.0
+        for k in range(own, POSES):
+            total += twists[k, axis]
+        mean[axis] = total / (POSES - own)
     row = min(int(start), POSES - 1)
     for first in (0, 3):
         for k in range(POSES):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 
@@ -12,12 +14,23 @@ class Step(NamedTuple):
     pinned: bool = False
     """Whether a measured twist is held nearly as it is. Until the movers are known, they would
     correct it until they look still."""
+    joined: bool = False
+    """Whether it goes in one program with the step before it, as `model.onward` describes."""
 
 
 Schedule = tuple[Step, ...]
 
 LEVELS = (1, 2, 4, 8, 16)
 """That a step may have."""
+MOST_JOINED = 2
+"""Steps in one program."""
+
+
+@cache
+def programs(schedule: Schedule) -> list[Schedule]:
+    """The steps, grouped as they are joined."""
+    starts = [k for k, step in enumerate(schedule) if not step.joined]
+    return [schedule[a:b] for a, b in pairwise([*starts, len(schedule)])]
 
 
 def _rough(*levels: int) -> Schedule:
@@ -28,8 +41,10 @@ WARM: Schedule = (Step(1, True),)
 """A start that the twist has carried on from a moment ago already fits: more steps gain little."""
 OLD = WARM * 2
 """For one from longer ago."""
-UNGUIDED = (Step(2, False), *WARM)
+UNGUIDED = (Step(2, False), Step(1, True, joined=True))
 """Without a gyro, the camera may since have turned by more than a fine step reaches."""
+CATCH_UP = UNGUIDED + WARM
+"""For a start from several windows ago, which a live stream has gone past meanwhile."""
 STILL = WARM * 3
 """For a camera that has come to rest. There is no twist to find, only movers."""
 NEAR, WIDE = _rough(1, 1), _rough(8, 4, 4, 2, 2, 1)
@@ -40,6 +55,6 @@ FAR = _rough(16, 16, 16, 8, 8, 8) + WIDE + _rough(1)
 FAR_EVENTS = 150_000
 DETAIL = (Step(1, True, pinned=True),) * 2 + WARM * 2
 """Follows the better of the two."""
-SPREAD = (_rough(8, 4, 4), _rough(2, 2) + WARM, OLD)
-"""A cold start over three windows, for a live stream that has more than `SPREAD_EVENTS` a span."""
+SPREAD = _rough(8, 4, 4, 2, 2) + WARM * 3
+"""A cold start that moves on with a live stream, which has more than `SPREAD_EVENTS` a span."""
 SPREAD_EVENTS = 100_000

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from opcm_ros.core.fast.doubt import motion_of
 from opcm_ros.core.fast.reach import trimmed
 from opcm_ros.core.fast.scene_maps import Lattice, SceneMaps
 from opcm_ros.core.fast.schedule import (
+    CATCH_UP,
     DETAIL,
     FAR,
     FAR_EVENTS,
@@ -26,14 +29,15 @@ from opcm_ros.core.fast.schedule import (
     WARM,
     WIDE,
     Schedule,
+    programs,
 )
 from opcm_ros.core.fast.track import PRIORS, Track
-from opcm_ros.core.fast.tracker import Backend, Tracker
+from opcm_ros.core.fast.tracker import Backend, Tracker, Work, finished
 from opcm_ros.core.fast.trust import Trust
 from opcm_ros.core.maps import Solution
 from opcm_ros.core.motion import Motion
 from opcm_ros.core.stopwatch import Stopwatch
-from opcm_ros.core.types import Window
+from opcm_ros.core.types import POSES, Window
 from opcm_ros.core.view import View, coarseness
 
 _FRESH_S, _STALE_S = 0.075, 1.0
@@ -52,13 +56,17 @@ _GROWN = 1.8
 """At a stream's start there is little to borrow. A span this much longer is worth a new start."""
 _COLD_EVERY = 6
 """Least number of windows between two cold starts on trial. Each costs about ten warm ones."""
+_LIVE_SHARE = 0.4
+"""Of a live window's length, after which further steps are put off until the next window."""
+_CATCHES_UP_S = 0.25
+"""A trial's track that is older than this when it wins is too far behind to go on from."""
 
 
 class FastSolver:
     """Solves windows in turn. `device` is None for the tuned CPU path, or a JAX device."""
 
     def __init__(self, config: Config, view: View, device: Any, watch: Stopwatch) -> None:
-        self._config, self._view, self._lap = config, view, watch.lap
+        self._config, self._view, self._watch = config, view, watch
         self._canvas = Canvas.fit(view, config.cell_px)
         self._lattice = Lattice.fit(view, self._canvas)
         self.backend: Backend
@@ -78,25 +86,34 @@ class FastSolver:
         self._track: Track | None = None
         self._since_cold = self._calm = 0
         self._first_span_s = np.inf
-        self._put_off: tuple[Schedule, ...] = ()
+        self._put_off: list[Schedule] = []
+        """Programs that the track is still due, on whichever window there is time."""
+        self._trial: Work[Track | None] | None = None
+        """Cold starts on a window that has an answer already. It gives a better one, or None."""
+        self._overdue = False
         self._trust, self._on_offer = Trust(), ""
 
     def warm_up(self, blank: Window) -> None:
         """Run every program once."""
         track = self._tracker.run(blank, "none", False, None, WARM)
         self._solution(blank, self._tracker.run(blank, "none", False, track, WARM), "")
+        turning = replace(blank, t_span_ns=-(10**8), angular=np.zeros((POSES, 3), np.float32))
+        trimmed(turning, "gyro", track.but(prior="gyro"), self._config, 1)
 
     def solve(self, window: Window) -> Solution:
+        self._overdue = self._trial is not None
         if (offered := self._offered(window)) != self._on_offer:
-            self._trust, self._on_offer = Trust(), offered
+            self._trust, self._on_offer, self._trial = Trust(), offered, None
         rejection = self._trust.rejection
         track = self._follow(window, "none" if rejection else offered)
         if rejection:
             self._trust.reconsider(Audit(self._canvas, track, self._view.sensor.calibrated))
-        elif any(PRIORS[offered]):
-            track = self._cross_examine(window, track)
+        track = self._pursue(window, track)
+        if not rejection and self._doubts(track):
+            self._trial = self._cross_examine(window, track)
+            track = self._pursue(window, track)
         self._track = track
-        self._lap("twist and checks")
+        self._watch.lap("twist and checks")
         return self._solution(window, track, rejection or self._trust.rejection)
 
     def _offered(self, window: Window) -> str:
@@ -115,11 +132,11 @@ class FastSolver:
         # Odometry that has come brings a new unit of length.
         if last is None or PRIORS[prior][1] > PRIORS[last.prior][1] or elapsed_s > _STALE_S:
             self._first_span_s = window.span_s
-            track = self._start_cold(window, prior, may_wait=True)
+            track = self._start_cold(window, prior)
             calm = not track.rough and standstill.seems_still(self._canvas, track)
             return self._tracker.run(window, prior, True, None, STILL) if calm else track
         if self._put_off:
-            return self._tracker.run(window, prior, False, last, self._take_due())
+            return self._work_off(window, prior, last)
 
         self._since_cold += 1
         young = self._since_cold < _COLD_EVERY
@@ -127,53 +144,103 @@ class FastSolver:
             self._first_span_s = np.inf
         if not last.still and window.span_s > _GROWN * self._first_span_s:
             self._first_span_s = window.span_s
-            return self._start_cold(window, prior, may_wait=True)
+            return self._start_cold(window, prior)
         guided = PRIORS[prior][0] or last.still
         schedule = UNGUIDED if not guided else WARM if elapsed_s < _FRESH_S else OLD
         track = self._tracker.run(window, prior, last.still, last, schedule)
         self._calm = self._calm + 1 if standstill.seems_still(self._canvas, track) else 0
         if track.still:
-            return track if self._calm else self._start_cold(window, prior, may_wait=True)
+            return track if self._calm else self._start_cold(window, prior)
         if self._calm >= _SETTLES:
+            self._trial = None
             return self._tracker.run(window, prior, True, None, STILL)
         found_again = track.informed and not last.informed and track.sharpness < _SHARP
-        if (found_again or track.unexplained > _UNEXPLAINED) and not young:
-            cold = self._start_cold(window, prior)
-            if cold.fit > _BETTER * track.fit or cold.unexplained < 0.5 * track.unexplained:
-                return cold
+        if (found_again or track.unexplained > _UNEXPLAINED) and not young and not self._trial:
+            self._trial = self._try_afresh(track)
         return track
 
-    def _start_cold(self, window: Window, prior: str, may_wait: bool = False) -> Track:
-        """If it `may_wait`, a long one is spread over the next windows of a live stream."""
-        self._since_cold, self._calm, self._put_off = 0, 0, ()
-        far = len(window.phase) > FAR_EVENTS * coarseness(self._view.sensor) ** 2
-        if may_wait and window.live and len(window.phase) > SPREAD_EVENTS:
-            self._put_off = SPREAD
-            return self._tracker.run(window, prior, False, None, self._take_due())
-        ways = NEAR, FAR if far else WIDE
-        near, wide = (self._tracker.run(window, prior, False, None, way) for way in ways)
-        return self._tracker.go_on(wide if wide.fit > _BETTER * near.fit else near, DETAIL)
+    def _start_cold(self, window: Window, prior: str) -> Track:
+        """Live, what does not fit into this window is spread over the next ones."""
+        self._put_off, self._trial, self._since_cold, self._calm = [], None, 0, 0
+        if window.live and len(window.phase) > SPREAD_EVENTS:
+            self._put_off = list(programs(SPREAD))
+            return self._work_off(window, prior, None)
+        near = self._tracker.run(window, prior, False, None, NEAR)
+        self._trial = self._widen(near)
+        return self._pursue(window, near)
 
-    def _take_due(self) -> Schedule:
-        due, self._put_off = self._put_off[0], self._put_off[1:]
-        return due
+    def _cold(self, window: Window, prior: str) -> Work[Track]:
+        self._since_cold = self._calm = 0
+        blank = self._tracker.begin(window, prior, False, None)
+        near = yield from self._tracker.go_on(blank, programs(NEAR))
+        return (yield from self._widen(near))
 
-    def _cross_examine(self, window: Window, track: Track) -> Track:
-        """If there is reason to doubt the velocity, see what the events say without it."""
-        if self._put_off or not self._trust.confirm() or not strays(track):
+    def _widen(self, near: Track) -> Work[Track]:
+        """The rest of a cold start: the other way to the twist, and the better one's detail."""
+        far = len(near.window.phase) > FAR_EVENTS * coarseness(self._view.sensor) ** 2
+        blank = self._tracker.begin(near.window, near.prior, False, None)
+        wide = yield from self._tracker.go_on(blank, programs(FAR if far else WIDE))
+        better = wide if wide.fit > _BETTER * near.fit else near
+        return (yield from self._tracker.go_on(better, programs(DETAIL)))
+
+    def _has_time(self, window: Window) -> bool:
+        return not window.live or self._watch.elapsed_s < _LIVE_SHARE * window.length_s
+
+    def _work_off(self, window: Window, prior: str, last: Track | None) -> Track:
+        """Run one of the programs that were put off, and more while there is time."""
+
+        def due() -> Iterator[Schedule]:
+            yield self._put_off.pop(0)
+            while self._put_off and self._has_time(window):
+                yield self._put_off.pop(0)
+
+        start = self._tracker.begin(window, prior, False, last)
+        return finished(self._tracker.go_on(start, due(), last))
+
+    def _pursue(self, window: Window, track: Track) -> Track:
+        """The best track so far, after work on the trial. An older one gets a turn in any case."""
+        if self._trial is None:
             return track
+        try:
+            while self._overdue or self._has_time(window):
+                self._overdue = False
+                next(self._trial)
+            return track
+        except StopIteration as end:
+            self._trial, self._since_cold, won = None, 0, end.value
+        if won is None or won.window.t_end_ns == window.t_end_ns:
+            return won or track
+        window = self._trimmed(window, won.prior)
+        if abs(window.t_end_ns - won.window.t_end_ns) * 1e-9 > _CATCHES_UP_S:
+            return self._start_cold(window, won.prior)
+        self._put_off = list(programs(CATCH_UP))
+        return self._work_off(window, won.prior, won)
+
+    def _try_afresh(self, track: Track) -> Work[Track | None]:
+        cold = yield from self._cold(track.window, track.prior)
+        better = cold.fit > _BETTER * track.fit or cold.unexplained < 0.5 * track.unexplained
+        return cold if better else None
+
+    def _doubts(self, track: Track) -> bool:
+        """Whether there is reason to doubt the velocity now."""
+        busy = self._put_off or self._trial
+        return any(PRIORS[track.prior]) and not busy and self._trust.confirm() and strays(track)
+
+    def _cross_examine(self, window: Window, track: Track) -> Work[Track | None]:
+        """See what the events say without the velocity."""
+        alone = self._trimmed(window, "none")
         if self._since_cold >= _COLD_EVERY:  # It may be the solver that has strayed.
-            again = self._start_cold(track.window, track.prior)
+            again = yield from self._cold(track.window, track.prior)
             if not strays(again) and _BETTER * again.fit > track.fit:
                 self._trust.acquit()
                 return again
-        free = self._start_cold(self._trimmed(window, "none"), "none")
+        free = yield from self._cold(alone, "none")
         audit = Audit(self._canvas, free, self._view.sensor.calibrated)
         # Where both are blurred, the free flow must be clearly the sharper.
         needed = max(0.75 * track.sharpness, min(1.5 * track.sharpness, _WITNESS))
         if audit.misfit() < 1 or free.sharpness < needed:
             self._trust.acquit()
-            return track
+            return None
         self._trust.reject(audit)
         return free
 

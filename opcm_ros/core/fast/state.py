@@ -40,7 +40,7 @@ MOVER = 3
 REMEMBERED, WEIGHT, LEARNT = 4, 5, 6
 """Inverse depth as earlier windows had it, the weight of that, and what this window adds, in m²."""
 
-Poses = Float[Field, "poses 12"]
+Poses = Float[Field, "12 poses"]
 """For each of the span's `POSES` parts: the rotation (9, by rows) and translation (3) that take its
 camera's points into those of the camera at the window's start."""
 
@@ -110,8 +110,8 @@ class Prior(NamedTuple):
     pull: Float[Field, " 8"]
 
 
-Orders = Float[Field, " orders"]
-"""A `Task`, a `Prior` and the `Poses`, one after another: all that a back end is sent."""
+Orders = Float[Field, "steps orders"]
+"""For each step of one program: its `Task`, `Prior` and `Poses`, one after another."""
 _SHAPES = dict.fromkeys(Task._fields, ()) | {
     "dither": (2,),
     "spiral": (2, SPIRAL),
@@ -123,14 +123,14 @@ _SHAPES = dict.fromkeys(Task._fields, ()) | {
     "paper": (8,),
     "precision": (GLOBALS, GLOBALS),
     "pull": (GLOBALS,),
-    "poses": (POSES, 12),
+    "poses": (12, POSES),
 }
 ORDERS = sum(map(math.prod, _SHAPES.values()))
 ORDER_FIELDS = np.dtype([(name, np.float32, shape) for name, shape in _SHAPES.items()])
 """The same as a record, which a kernel can fill in by name."""
 
 
-def read_orders(orders: Orders) -> tuple[Task, Prior, Poses]:
+def read_orders(orders: Float[Field, " orders"]) -> tuple[Task, Prior, Poses]:
     *task, precision, pull, poses = cut(orders, list(_SHAPES.values()))
     return Task._make(task), Prior(precision, pull), poses
 
@@ -149,7 +149,7 @@ class Report(NamedTuple):
     moved: Float[Field, "2 nodes"]
     """By how many pixels over the span the step has changed each node's flow."""
     change: Float[Field, " 8"]
-    """Of the `GLOBALS`."""
+    """Of the `GLOBALS`, by all the steps of its program."""
     information: Float[Field, "8 8"]
     """On them, with each node's depth left open."""
     bend_information: Float[Field, "6 6"]

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float32
 
+from opcm_ros.core.fast.digest import SHOWN, SHOWN_EDGES, Digest
 from opcm_ros.core.fast.path import follow
-from opcm_ros.core.fast.state import EDGES, INVERSE_DEPTH, MOVER, NOISE, SLICES, Report, Scene
-from opcm_ros.core.fast.twist import RATES, Belief, Errors
+from opcm_ros.core.fast.state import EDGES, SLICES, Report, Scene
+from opcm_ros.core.fast.twist import ANGULAR, LINEAR, RATES, Belief, Errors
 from opcm_ros.core.types import POSES, Window
 
 PRIORS = {
@@ -26,8 +28,6 @@ PRIORS = {
 SHARP_ENOUGH, STAYS_SHARP = 1.6, 1.4
 """Sharpness from which the events as a whole show a scene, and down to which they go on showing it.
 Filtered noise has about 1.2, or 1.5 if it is all of one polarity."""
-SHOWN, SHOWN_EDGES = 3.0, 1.0
-"""A node shows something if its `EDGES` exceed this many times its `NOISE`, plus this much."""
 FEWEST_SHOWN = 4
 """Nodes that show something, in a view that is otherwise noise."""
 SILENT = 0.25
@@ -36,6 +36,23 @@ COLLAPSED = 0.15
 """Median over mean inverse depth, below which one near thing is all the parallax that there is."""
 _FEW_EDGES = 10.0
 """Added to the noise, since a handful of events can line up by chance."""
+_TREND = np.linalg.qr(np.vander(np.arange(POSES), 2))[0].T.astype(np.float32)
+
+
+def measured_twist(window: Window, prior: str, steadied: bool) -> Float32[np.ndarray, "poses 6"]:
+    """The parts that the prior uses; zero for the rest.
+
+    The wiggles of a velocity that was taken from poses are noise: `steadied`, it is only its trend.
+    """
+    measured = np.zeros((POSES, 6), np.float32)
+    for used, part, velocity, source in (
+        (PRIORS[prior][0], ANGULAR, window.angular, window.angular_source),
+        (PRIORS[prior][1], LINEAR, window.linear, window.linear_source),
+    ):
+        if used and velocity is not None:
+            smooth = steadied and source == "pose"
+            measured[:, part] = _TREND.T @ (_TREND @ velocity) if smooth else velocity
+    return measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +70,7 @@ class Track:
     rescale: float
     """By which the inverse depths of `scene` and `report` are still to be multiplied."""
     report: Report
+    digest: Digest
     expected: Belief
     belief: Belief
     """The twist's correction before this window's evidence, and after it."""
@@ -66,27 +84,35 @@ class Track:
     rough: bool = False
     """Whether its last step was one without detail."""
 
-    @cached_property
-    def path(self) -> tuple[Float32[np.ndarray, "poses+1 12"], Float32[np.ndarray, "poses 6"]]:
-        return follow(self.measured, self.belief.mean, self.window.span_s, self.window.start_phase)
+    def but(self, **changes: Any) -> Track:
+        """As `dataclasses.replace`, which is several times slower."""
+        other, own = object.__new__(Track), vars(self)
+        vars(other).update({name: own[name] for name in self.__dataclass_fields__}, **changes)
+        return other
 
-    @cached_property
+    @property
+    def path(self) -> tuple[Float32[np.ndarray, "poses+1 12"], Float32[np.ndarray, "poses 6"]]:
+        """The poses and the twists, as `follow` gives them."""
+        return self._followed[:2]
+
+    @property
     def twist(self) -> Float32[np.ndarray, " 6"]:
         """Averaged over the window."""
-        own = self.path[1][min(round(self.window.start_phase * POSES), POSES - 1) :]
-        return own.sum(axis=0) / np.float32(len(own))
+        return self._followed[2]
 
     @cached_property
+    def _followed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return follow(self.measured, self.belief.mean, self.window.span_s, self.window.start_phase)
+
+    @property
     def nearness(self) -> float:
         """The mean inverse depth."""
-        depths = self.report.scene[INVERSE_DEPTH]
-        return max(float(depths.sum()) / len(depths) * self.rescale, 1e-3)
+        return max(self.digest.mean * self.rescale, 1e-3)
 
-    @cached_property
+    @property
     def usual_nearness(self) -> float:
         """The median inverse depth."""
-        some = np.sort(self.report.scene[INVERSE_DEPTH, ::7])
-        return float(some[len(some) // 2]) * self.rescale
+        return self.digest.median * self.rescale
 
     @property
     def acceleration(self) -> float:
@@ -94,11 +120,10 @@ class Track:
         x, y, _, across, down, _ = self.belief.mean[RATES].tolist()
         return math.hypot(y + self.nearness * across, x - self.nearness * down)
 
-    @cached_property
+    @property
     def sharpness(self) -> float:
         """Of the aligned events: about 1 for noise, and more the better they line up."""
-        edges, noise = self.report.evidence[EDGES:].sum(axis=1).tolist()
-        return edges / (noise + _FEW_EDGES)
+        return self.digest.edges / (self.digest.noise + _FEW_EDGES)
 
     @cached_property
     def fit(self) -> float:
@@ -106,28 +131,27 @@ class Track:
         edges, noise = self.report.evidence[EDGES:] + np.float32(SHOWN_EDGES)
         return float(np.log(np.minimum(edges / noise, SHOWN)).sum())
 
-    @cached_property
+    @property
     def shown(self) -> Bool[np.ndarray, " nodes"]:
         """Where the events line up better than noise can."""
-        evidence = self.report.evidence
-        return evidence[EDGES] > np.float32(SHOWN) * evidence[NOISE] + np.float32(SHOWN_EDGES)
+        return self.digest.shown
 
     @cached_property
     def informed(self) -> bool:
         """Whether the events show anything."""
         phase = self.window.phase
-        if not len(phase) or phase[len(phase) * 9 // 10] - phase[len(phase) // 10] < 1 / SLICES:
+        count = len(phase)
+        if not count or phase.item(count * 9 // 10) - phase.item(count // 10) < 1 / SLICES:
             return False  # A flash: the events of one slice line up with any flow.
         faint = self.sharpness > (STAYS_SHARP if self.led else SHARP_ENOUGH) and not self.still
-        return faint or int(np.count_nonzero(self.shown)) >= FEWEST_SHOWN
+        return faint or self.digest.showing >= FEWEST_SHOWN
 
     @property
     def collapsed(self) -> bool:
         """Whether the translation rests on one thing, which may as well be moving by itself."""
         return self.errors[1] is None and self.usual_nearness < COLLAPSED * self.nearness
 
-    @cached_property
+    @property
     def unexplained(self) -> float:
         """The share of movers among the nodes that show something."""
-        movers = np.count_nonzero(self.shown & (self.report.scene[MOVER] > 0))
-        return float(movers) / (np.count_nonzero(self.shown) + SILENT * len(self.shown))
+        return self.digest.movers / (self.digest.showing + SILENT * len(self.shown))

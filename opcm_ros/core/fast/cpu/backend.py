@@ -14,6 +14,7 @@ from opcm_ros.core.fast.model.step import step
 from opcm_ros.core.fast.patch import SIDE, SUM_UNITS, blots, matched_weights, measured_weights
 from opcm_ros.core.fast.schedule import LEVELS
 from opcm_ros.core.fast.state import (
+    GLOBALS,
     ORDERS,
     SLICES,
     Orders,
@@ -21,7 +22,6 @@ from opcm_ros.core.fast.state import (
     Report,
     Scene,
     blank_scene,
-    read_orders,
 )
 from opcm_ros.core.native.tape import Memory, Tape
 from opcm_ros.core.stopwatch import Stopwatch
@@ -39,24 +39,28 @@ class CpuBackend:
         memory = Memory()
         self._orders = memory.zeros((ORDERS,))
         self._scene = memory.copy(blank_scene(math.prod(canvas.shape), 1.0))
+        self._earlier = memory.zeros((GLOBALS,))
         self._events = memory.zeros((splatting.ADDRESSES,), np.int64)
         tape, grid = Tape(memory), Grid._make(map(memory.copy, canvas.grid))
         with tape.recording():
             loops = CpuLoops(canvas, tape, self._events)
-            self._report = step(loops, grid, *read_orders(self._orders), self._scene)
+            self._report = step(loops, grid, self._orders, self._scene, self._earlier)
         self._player, self._stages = tape.player(), tape.marks
 
     def keep(self, scene: Scene) -> Scene:
         return scene
 
     def run(self, window: Window, orders: Orders, scene: Scene) -> tuple[Scene, Report]:
-        self._orders[:], self._scene[:] = orders, scene
         held = splatting.point_at(window, self._events)
-        self._watch.lap("prepare")
-        self._player.play(min(max(len(held[0]) // EVENTS_A_THREAD, 1), self._most_threads))
-        ended_ns = self._player.ended_ns.tolist()
-        for stage, tickets in self._stages.items():
-            self._watch.lap(stage, ended_ns[tickets - 1])
+        threads = min(max(len(held[0]) // EVENTS_A_THREAD, 1), self._most_threads)
+        change: np.ndarray | int = 0
+        for one in orders:
+            self._orders[:], self._scene[:], self._earlier[:] = one, scene, change
+            self._watch.lap("prepare")
+            self._player.play(threads)
+            for stage, tickets in self._stages.items():
+                self._watch.lap(stage, self._player.ended_ns.item(tickets - 1))
+            scene, change = self._report.scene, self._report.change
         report = Report._make([part.copy() for part in self._report])
         return report.scene, report
 

@@ -58,7 +58,7 @@ def _first_of(pose: int, phase: Float32[np.ndarray, " n"]) -> int:
 @subroutine
 def splat(
     events: Int64[np.ndarray, " addresses"],
-    poses: Float32[np.ndarray, "poses 12"],
+    poses: Float32[np.ndarray, "12 poses"],
     backdrop: Float32[np.ndarray, "fewer_rows fewer_cols"],
     shift: int,
     level: Float32[np.ndarray, " 1"],
@@ -82,7 +82,7 @@ def splat(
     clear(image)  # Just before it is filled, so that it is then in the cache.
     end = _first_of(part * each, phase)
     for k in range(part * each, (part + 1) * each):
-        p, start, end = poses[k], end, _first_of(k + 1, phase)
+        p, start, end = poses[:, k], end, _first_of(k + 1, phase)
         r0, r1, r2, r3, r4, r5, r6, r7, r8 = p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8]
         tx, ty, tz = p[9], p[10], p[11]
         for first in range(start, end, RUN):

@@ -13,10 +13,11 @@ from opcm_ros.core.fast.model.carry import carry
 from opcm_ros.core.fast.model.depth import blur, fit_depth
 from opcm_ros.core.fast.model.evidence import weigh
 from opcm_ros.core.fast.model.movers import fit_movers
+from opcm_ros.core.fast.model.onward import onward, summed
 from opcm_ros.core.fast.model.outlines import outline
 from opcm_ros.core.fast.model.paths import trace
 from opcm_ros.core.fast.model.search import search
-from opcm_ros.core.fast.state import INVERSE_DEPTH, Path, Poses, Prior, Report, Scene, Task
+from opcm_ros.core.fast.state import INVERSE_DEPTH, Path, Poses, Report, Scene, read_orders
 
 
 class Loops(Protocol):
@@ -43,8 +44,10 @@ class Loops(Protocol):
     def lap(self, stage: str) -> None: ...
 
 
-def step(loops: Loops, grid: Grid, task: Task, prior: Prior, poses: Poses, scene: Scene) -> Report:
+def step(loops: Loops, grid: Grid, orders: Field, scene: Scene, earlier: Field) -> Report:
+    """`earlier` is `Report.change` of the step before it in the same program, or zero."""
     nodes = scene.shape[1]
+    task, prior, poses = onward(*read_orders(orders), earlier)
     scene = carry(nodes, grid, task, scene)
     backdrop = blur(loops, grid, 1, scene[None, INVERSE_DEPTH])[0]
     course = trace(nodes, grid, task, scene, backdrop)
@@ -57,8 +60,9 @@ def step(loops: Loops, grid: Grid, task: Task, prior: Prior, poses: Poses, scene
     loops.lap("measure")
     outlines = outline(loops, grid, task, slices, scene, course, path)
     loops.lap("outlines")
-    changes, *learnt = fit_depth(loops, grid, task, prior, scene, course, evidence)
+    changes, change, *learnt = fit_depth(loops, grid, task, prior, scene, course, evidence)
+    change = summed(len(change), earlier, change)[0]
     loops.lap("fit depth and twist")
     found = fit_movers(loops, grid, task, scene, course, evidence, changes)
     loops.lap("fit movers")
-    return Report._make([found[:7], evidence, found[7:], *learnt, outlines])
+    return Report._make([found[:7], evidence, found[7:], change, *learnt, outlines])

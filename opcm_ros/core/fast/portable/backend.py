@@ -1,4 +1,4 @@
-"""A step as one program, with one array in and one array out."""
+"""A window's steps as one program, with one array in and one array out."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from opcm_ros.core.fast.canvas import Canvas, Grid
 from opcm_ros.core.fast.model.step import step
 from opcm_ros.core.fast.patch import matched_weights, measured_weights
 from opcm_ros.core.fast.portable import linear, patches, slices
-from opcm_ros.core.fast.state import Orders, Poses, Report, Scene, cut, read_orders
+from opcm_ros.core.fast.schedule import MOST_JOINED
+from opcm_ros.core.fast.state import GLOBALS, Orders, Poses, Report, Scene, cut
 from opcm_ros.core.types import Window
 
 
@@ -26,28 +27,37 @@ class JaxBackend:
     def __init__(self, canvas: Canvas, capacity: int, device: Any) -> None:
         self._canvas, self._capacity, self._device = canvas, capacity, device
         self._fixed = jax.device_put((canvas.grid, canvas.event_rays.reshape(-1, 2).T), device)
-        self.program = jax.jit(self._step)
+        self.program = jax.jit(self._steps)
 
     def keep(self, scene: Scene) -> Scene:
         return jax.device_put(scene, self._device)
 
     def arguments(self, window: Window, orders: Orders, scene: Scene) -> tuple:
-        """What `program` takes for this step."""
+        """What `program` takes for these steps."""
         events = slices.pack_events(window, self._canvas.event_rays.shape[1], self._capacity)
-        words = jax.device_put(np.concatenate([events, orders.view(np.uint32)]), self._device)
-        return *self._fixed, words, scene
+        padded = np.pad(orders, ((0, MOST_JOINED - len(orders)), (0, 0))).view(np.uint32)
+        words = np.concatenate([events, padded, np.uint32(len(orders))], axis=None)
+        return *self._fixed, jax.device_put(words, self._device), scene
 
     def run(self, window: Window, orders: Orders, scene: Scene) -> tuple[Scene, Report]:
         scene, packed = self.program(*self.arguments(window, orders, scene))
         return scene, Report._make(cut(jax.device_get(packed).copy(), self._report_shapes))
 
-    def _step(
+    def _steps(
         self, grid: Grid, rays: Float[Array, "2 pixels"], words: UInt32[Array, " n"], scene: Scene
     ) -> tuple[Scene, Float[Array, " floats"]]:
-        orders = lax.bitcast_convert_type(words[self._capacity :], jnp.float32)
-        with jax.default_matmul_precision("highest"):  # A GPU would round to ten bits.
-            loops = JaxLoops(self._canvas, words[: self._capacity], rays)
-            report = step(loops, grid, *read_orders(orders), scene)
+        events, count = words[: self._capacity], words[-1].astype(jnp.int32)
+        orders = lax.bitcast_convert_type(words[self._capacity : -1], jnp.float32)
+
+        @jax.jit  # Or it would be traced twice.
+        def take(one: Array, scene: Scene, earlier: Array) -> Report:
+            with jax.default_matmul_precision("highest"):  # A GPU would round to ten bits.
+                return step(JaxLoops(self._canvas, events, rays), grid, one, scene, earlier)
+
+        orders = orders.reshape(MOST_JOINED, -1)
+        shapes = jax.eval_shape(take, orders[0], scene, jnp.zeros(GLOBALS))
+        blank = jax.tree.map(jnp.zeros_like, shapes)._replace(scene=scene)
+        report = lax.fori_loop(0, count, lambda k, r: take(orders[k], r.scene, r.change), blank)
         self._report_shapes = [part.shape for part in report]
         return report.scene, ravel_pytree(report)[0]
 

@@ -41,7 +41,7 @@ def splat(
         ((pixel // width >> shift) + 0.5) * (rows / down),
     )
     depth = sample(backdrop, rows, cols, col - 0.5, row - 0.5)
-    (x, y), p, image = rays[:, pixel], poses[when].T, when // (POSES // SLICES)
+    (x, y), p, image = rays[:, pixel], poses[:, when], when // (POSES // SLICES)
     z = jnp.maximum(p[6] * x + p[7] * y + p[8], NEAREST_Z)
     x, y = (p[0] * x + p[1] * y + p[2]) / z, (p[3] * x + p[4] * y + p[5]) / z
     x, y = x + depth * (p[9] - x * p[11]), y + depth * (p[10] - y * p[11])
