@@ -18,6 +18,7 @@ from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
+from opcm_ros.stream.memory import keep_freed_memory
 from opcm_ros.stream.pipeline import Item, Pipeline
 
 _CACHES = ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR")
@@ -72,6 +73,7 @@ def _laps(items: Sequence[Item], laps: int) -> Iterator[Item]:
 
 
 def _main(job: Path) -> None:
+    keep_freed_memory()  # As the command and the node do.
     config, camera, items, laps = pickle.loads(job.read_bytes())
     pipeline = Pipeline(config, camera)
     results = pipeline.run(_laps(items, laps) if laps else items)
