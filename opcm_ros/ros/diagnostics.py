@@ -109,6 +109,8 @@ class Diagnostics:
     def _check(self, config: Config, inputs: Inputs, pipeline: Pipeline, now_s: float) -> None:
         for text in (*pipeline.warnings, *inputs.motion.warnings):
             self.warn(text)
+        if inputs.replay_is_starting:
+            self._listening_s = now_s
         if now_s > self._listening_s + _SILENCE_S:
             for text in _silences(config, inputs, now_s):
                 self.warn(text)

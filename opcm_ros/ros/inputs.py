@@ -50,6 +50,13 @@ class Inputs:
         return sum(decoder.lost for decoder in self._decoders.values())
 
     @property
+    def replay_is_starting(self) -> bool:
+        """Whether `opcm play` is there and has yet to begin. It first reads ahead."""
+        events = self.events
+        there = bool(events.published_types) and "opcm_player" in events.publisher_names
+        return there and not events.received
+
+    @property
     def replay_has_ended(self) -> bool:
         """Whether the events came from a player, which has gone and left nothing unread."""
         events = self.events

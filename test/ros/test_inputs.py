@@ -18,6 +18,8 @@ from tf2_msgs.msg import TFMessage
 from opcm_ros.core.types import Events
 from opcm_ros.formats.messages.event_array import encode_event_array
 from opcm_ros.ros.messages import image_array, make_header
+from opcm_ros.ros.topics import message_class
+from opcm_ros.ros.transport import open_node
 
 BEST_EFFORT = QoSProfile(depth=1000, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -184,3 +186,14 @@ def test_a_message_of_another_layout_is_counted_and_named(live, drone):
     live.publishers["odom"].publish(serialize_message(make_header(0, "map")))
     live.until(lambda: "odom: a message is not a nav_msgs/msg/Odometry" in live.said)
     assert live.report()["bad_messages"] - before["bad_messages"] == 1
+
+
+def test_a_player_that_has_yet_to_begin_is_not_called_silent(start, drone):
+    rig = start(drone.settings)
+    with open_node("opcm_player", namespace=rig.node.get_namespace()) as player:
+        player.create_publisher(message_class("event_camera_msgs/msg/EventPacket"), "events", 1)
+        rig.connect()
+        reports = len(rig.statuses)
+        rig.until(lambda: len(rig.statuses) > reports + 4)
+        assert "silent" not in rig.said
+    rig.until(lambda: "has ended" in rig.said)
