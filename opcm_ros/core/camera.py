@@ -141,7 +141,7 @@ class Camera:
     def project(self, x: Any, y: Any) -> tuple[Any, Any]:
         """From normalised x/z and y/z to raw column and row."""
         if self.model == "equidistant" or any(self.distortion):
-            p1, p2 = self.distortion[2:4] if self.model == "radtan" else (0, 0)
+            p1, p2 = self.tangential
             r2 = x * x + y * y
             radius = np.sqrt(r2 + 1e-12)
             gain = self._bend(radius, self._knee) / radius
@@ -150,6 +150,17 @@ class Camera:
                 gain * y + 2 * p2 * x * y + p1 * (r2 + 2 * y * y),
             )
         return self.fx * x + self.cx, self.fy * y + self.cy
+
+    def radial_gains(self, count: int) -> Float[np.ndarray, " count"]:
+        """Distorted over undistorted radius r, where r² / (1 + r²) is 0, 1 / count, and so on."""
+        share = np.arange(count) / count
+        radius = np.sqrt(share / (1 - share) + 1e-12)
+        return self._bend(radius, self._knee) / radius
+
+    @property
+    def tangential(self) -> tuple[float, ...]:
+        """OpenCV's p1 and p2."""
+        return self.distortion[2:4] if self.model == "radtan" and self.distortion else (0.0, 0.0)
 
     def _bend(self, radius: Any, knee: _Knee | None) -> Any:
         """The radial part of the lens: from undistorted to distorted radius, in focal lengths."""

@@ -7,18 +7,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import cv2
 import numpy as np
 from jaxtyping import Bool, Float32
 
-from opcm_ros.core.camera import turn_rays
 from opcm_ros.core.fast import doubt
 from opcm_ros.core.fast.canvas import Canvas
-from opcm_ros.core.fast.geometry import NEAREST_Z, project
+from opcm_ros.core.fast.lattice import Lattice, spread
 from opcm_ros.core.fast.redraw import redraw, unblend
-from opcm_ros.core.fast.state import MOVER
+from opcm_ros.core.fast.state import INVERSE_DEPTH, MOVER, RESIDUAL_X, RESIDUAL_Y
 from opcm_ros.core.fast.track import Track
 from opcm_ros.core.kernels import kernel
 from opcm_ros.core.motion import Motion
@@ -31,31 +29,6 @@ STILL_RIM_CELLS = 0.7
 begins, so a mover keeps its faint parts and its shadow."""
 
 
-class Lattice(NamedTuple):
-    """What stays the same for a camera."""
-
-    pixels: Float32[np.ndarray, "2 rows cols"]
-    rays: Float32[np.ndarray, "6 rows cols"]
-    """Normalised x and y in the raw optical frame; their change with canvas x, and with y."""
-    rotation: Float32[np.ndarray, "3 3"]
-    """From the raw optical frame into the output's."""
-
-    @staticmethod
-    def fit(view: View, canvas: Canvas) -> Lattice:
-        rows, cols = (2 * count for count in canvas.shape)
-        cell = np.array([view.camera.width / cols, view.camera.height / rows])[:, None, None]
-        pixels = (np.mgrid[:rows, :cols][::-1] + 0.5) * cell - 0.5
-        x, y = np.moveaxis(
-            turn_rays(view.camera.unproject(np.dstack(pixels)), view.rotation.T), -1, 0
-        )
-        lens, nudge = canvas.grid.lens.astype(float), 1e-6
-        nudged = np.array([project(lens, x + nudge, y), project(lens, x, y + nudge)])
-        jacobian = np.moveaxis((nudged - project(lens, x, y)) / nudge, (0, 1), (2, 3))
-        inverse = np.moveaxis(np.linalg.inv(jacobian).reshape(rows, cols, 4), -1, 0)
-        parts = pixels, [x, y, *inverse], view.rotation
-        return Lattice._make(np.array(part, np.float32, order="C") for part in parts)
-
-
 @dataclass(frozen=True, eq=False)
 class SceneMaps:
     view: View
@@ -66,8 +39,8 @@ class SceneMaps:
 
     def flow(self) -> Float32[np.ndarray, "height width 2"] | None:
         """In px/s; None if the solver has diverged."""
-        moved = self._lattice_flow
-        return self._draw(moved) if np.abs(moved).max() < 1e9 else None
+        moved, finite = self._lattice_flow
+        return self._draw(moved) if finite else None
 
     def error_bound(self) -> Float32[np.ndarray, "height width"]:
         return self._enlarge(self._bound)
@@ -104,43 +77,24 @@ class SceneMaps:
         """On the lattice: inverse depth, the residual, and whether it moves."""
         report, (rows, cols) = self.track.report, self.canvas.shape
         nodes = report.scene[: MOVER + 1].copy()
-        nodes[0] *= self.track.rescale
-        nodes[MOVER] = nodes[MOVER] > MOVING_S
-        nodes[1:] *= self.track.informed
+        _prepare(nodes, self.track.rescale, self.track.informed)
         values = np.empty((4, 2 * rows, 2 * cols), np.float32)
-        for field, out in zip(nodes.reshape(4, rows, cols), values, strict=True):
-            cv2.resize(field, out.shape[::-1], out)
+        spread(nodes, values)
         unblend(nodes, report.outlines, values)
         return values
 
     @cached_property
     def _ends(self) -> Float32[np.ndarray, "3 rows cols"]:
         """At the window's end: each point's ray in the output's frame, and z over its first z."""
-        values, track = self._values, self.track
-        pose = track.path[0][-1]
-        turn = self.lattice.rotation @ pose[:9].reshape(3, 3).T
-        ends = np.empty((3, *values.shape[1:]), np.float32)
-        seconds = np.float32(track.window.length_s)
-        _move(
-            self.lattice.rays.reshape(6, -1),
-            values.reshape(4, -1),
-            turn,
-            pose[9:],
-            seconds,
-            ends.reshape(3, -1),
-        )
-        return ends
+        return self.lattice.ends(self._values, self.track.path[0][-1], self.track.window.length_s)
 
     @cached_property
-    def _lattice_flow(self) -> Float32[np.ndarray, "rows cols 2"]:
-        with np.errstate(all="ignore"):
-            x, y = self.view.camera.project(*self._ends[:2])
-            moved = cv2.merge([x - self.lattice.pixels[0], y - self.lattice.pixels[1]])
-            return moved * np.float32(1 / self.track.window.length_s)
+    def _lattice_flow(self) -> tuple[Float32[np.ndarray, "rows cols 2"], bool]:
+        return self.lattice.flow(self._ends, self.track.window.length_s)
 
     @cached_property
     def _bound(self) -> Float32[np.ndarray, "rows cols"]:
-        return doubt.error_bound(self.canvas, self.track, self._lattice_flow)
+        return doubt.error_bound(self.canvas, self.track, self._lattice_flow[0])
 
     @cached_property
     def _outlines(self) -> Float32[np.ndarray, "3 links"]:
@@ -167,21 +121,10 @@ class SceneMaps:
 
 
 @kernel
-def _move(
-    rays: np.ndarray,
-    values: np.ndarray,
-    turn: np.ndarray,
-    place: np.ndarray,
-    seconds: np.float32,
-    ends: np.ndarray,
-) -> None:
-    tx, ty, tz = place[0], place[1], place[2]
-    for n in range(rays.shape[1]):
-        u, v, depth = values[1, n] * seconds, values[2, n] * seconds, values[0, n]
-        c = np.float32(1) - depth * tz
-        a = rays[0, n] - depth * tx + (rays[2, n] * u + rays[4, n] * v) * c
-        b = rays[1, n] - depth * ty + (rays[3, n] * u + rays[5, n] * v) * c
-        z = max(turn[2, 0] * a + turn[2, 1] * b + turn[2, 2] * c, np.float32(NEAREST_Z))
-        ends[0, n] = (turn[0, 0] * a + turn[0, 1] * b + turn[0, 2] * c) / z
-        ends[1, n] = (turn[1, 0] * a + turn[1, 1] * b + turn[1, 2] * c) / z
-        ends[2, n] = z
+def _prepare(nodes: Float32[np.ndarray, "4 nodes"], rescale: float, informed: bool) -> None:
+    """From the first rows of a scene to the values that are drawn. Noise shows no mover."""
+    for n in range(nodes.shape[1]):
+        nodes[INVERSE_DEPTH, n] *= np.float32(rescale)
+        nodes[RESIDUAL_X, n] *= informed
+        nodes[RESIDUAL_Y, n] *= informed
+        nodes[MOVER, n] = informed & (nodes[MOVER, n] > MOVING_S)

@@ -39,8 +39,9 @@ def _rough(*levels: int) -> Schedule:
 
 WARM: Schedule = (Step(1, True),)
 """A start that the twist has carried on from a moment ago already fits: more steps gain little."""
-OLD = WARM * 2
-"""For one from longer ago."""
+OLD = (*WARM, Step(1, True, joined=True))
+"""For one from longer ago. A dense stream takes it only after a gap, and not for its long windows:
+there a second step costs most, and gains nothing."""
 UNGUIDED = (Step(2, False), Step(1, True, joined=True))
 """Without a gyro, the camera may since have turned by more than a fine step reaches."""
 CATCH_UP = UNGUIDED + WARM
@@ -56,5 +57,6 @@ FAR_EVENTS = 150_000
 DETAIL = (Step(1, True, pinned=True),) * 2 + WARM * 2
 """Follows the better of the two."""
 SPREAD = _rough(8, 4, 4, 2, 2) + WARM * 3
-"""A cold start that moves on with a live stream, which has more than `SPREAD_EVENTS` a span."""
-SPREAD_EVENTS = 100_000
+"""A cold start that moves on with a live stream, which is dense."""
+DENSE_EVENTS = 100_000
+"""In a span."""

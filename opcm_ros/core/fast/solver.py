@@ -13,17 +13,18 @@ from opcm_ros.core.fast import standstill
 from opcm_ros.core.fast.audit import Audit, strays
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.doubt import motion_of
+from opcm_ros.core.fast.lattice import Lattice
 from opcm_ros.core.fast.reach import trimmed
-from opcm_ros.core.fast.scene_maps import Lattice, SceneMaps
+from opcm_ros.core.fast.scene_maps import SceneMaps
 from opcm_ros.core.fast.schedule import (
     CATCH_UP,
+    DENSE_EVENTS,
     DETAIL,
     FAR,
     FAR_EVENTS,
     NEAR,
     OLD,
     SPREAD,
-    SPREAD_EVENTS,
     STILL,
     UNGUIDED,
     WARM,
@@ -146,7 +147,9 @@ class FastSolver:
             self._first_span_s = window.span_s
             return self._start_cold(window, prior)
         guided = PRIORS[prior][0] or last.still
-        schedule = UNGUIDED if not guided else WARM if elapsed_s < _FRESH_S else OLD
+        dense = len(window.phase) > DENSE_EVENTS
+        fresh = elapsed_s < max(_FRESH_S, 1.5 * window.length_s * dense)
+        schedule = UNGUIDED if not guided else WARM if fresh else OLD
         track = self._tracker.run(window, prior, last.still, last, schedule)
         self._calm = self._calm + 1 if standstill.seems_still(self._canvas, track) else 0
         if track.still:
@@ -162,7 +165,7 @@ class FastSolver:
     def _start_cold(self, window: Window, prior: str) -> Track:
         """Live, what does not fit into this window is spread over the next ones."""
         self._put_off, self._trial, self._since_cold, self._calm = [], None, 0, 0
-        if window.live and len(window.phase) > SPREAD_EVENTS:
+        if window.live and len(window.phase) > DENSE_EVENTS:
             self._put_off = list(programs(SPREAD))
             return self._work_off(window, prior, None)
         near = self._tracker.run(window, prior, False, None, NEAR)

@@ -49,7 +49,7 @@ def test_a_cold_start_is_spread_and_ends_as_well(
 ):
     scene = flight(seed=0, duration_s=1.0)
     offline = solve(scene, prior)
-    monkeypatch.setattr(solver, "SPREAD_EVENTS", 0 if dense else 10**9)
+    monkeypatch.setattr(solver, "DENSE_EVENTS", 0 if dense else 10**9)
     steps = go_live(0.004)
     live = solve(scene, prior)
     assert max(steps) <= 6, "a whole cold start has twelve"
