@@ -174,6 +174,9 @@ class Config:
         "auto knows the MAVROS and ArduPilot topics, and otherwise reads frame_id.",
         choices=("auto", "body", "world", "world_linear"),
     )
+    twist_from_poses: bool = _setting(
+        False, "The twist topic is differences of poses, so its errors are as brief as theirs."
+    )
     lidar_mount: str = _setting(
         "",
         "The LiDAR in the optical frame, 'x y z qx qy qz qw', if not in the calibration.",

@@ -99,6 +99,8 @@ class WindowCutter:
         if noise_hz > _NOISY_HZ and span_s * _NOISY_HZ > _LEAST_LONE_SHARE:
             notes.append(f"noise: {noise_hz:.1f} events a pixel and second; {noisy} were left out")
         sources = getattr(velocity, "sources", {})
+        if config.twist_from_poses:
+            sources = {part: "pose" if name == "twist" else name for part, name in sources.items()}
         return Window(
             t_span_ns,
             t_start_ns,

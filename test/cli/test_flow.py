@@ -36,8 +36,7 @@ def test_bags_hdf5_and_a_converted_bag_give_the_same_flow(shared, tmp_path, wind
             shifts.append(0.032 * file["flow"][:])
     assert np.linalg.norm(shifts[0], axis=-1).mean() > 0.5
     for other in shifts[1:]:
-        # The files round times differently, and that tips a few of the search's choices.
-        assert np.linalg.norm(other - shifts[0], axis=-1).mean() < 0.025
+        assert np.linalg.norm(other - shifts[0], axis=-1).mean() < 0.01
 
 
 @pytest.mark.parametrize("name", ["a [b].mp4", "50%d.avi"])

@@ -11,7 +11,7 @@ from rclpy.serialization import serialize_message
 
 from opcm_ros import Config, Events, Pipeline, open_recording
 from opcm_ros.formats.recordings.bag import Bag
-from opcm_ros.formats.recordings.replay import recording_messages, recording_topics
+from opcm_ros.formats.recordings.replay import node_settings, recording_messages, recording_topics
 from opcm_ros.ros.delay import compare, measure_delay
 from opcm_ros.ros.messages import image_message, make_header
 from opcm_ros.ros.player import parameters_for
@@ -35,8 +35,9 @@ def difference_px(flows, expected, window_s):
 def test_the_player_and_a_node_that_solves_every_window_give_the_offline_flow(shared, start):
     """The node has no calibration file, and the player sends far faster than it solves."""
     path = shared / "cases/sim-flying"
-    expected = offline(open_recording(path))
-    rig = start({"realtime": False})
+    recording = open_recording(path)
+    expected = offline(recording)
+    rig = start(node_settings(recording) | {"realtime": False})
     space = rig.node.get_namespace()
     subprocess.run(
         [
@@ -54,8 +55,7 @@ def test_the_player_and_a_node_that_solves_every_window_give_the_offline_flow(sh
     )
     rig.until(lambda: "ready" in rig.child.log, 300)
     rig.until(lambda: len(rig.received["opcm/flow"]) >= len(expected))
-    # Messages round times and poses, and that tips a few of the search's choices.
-    assert difference_px(rig.flows, expected, 0.032) < 0.025
+    assert difference_px(rig.flows, expected, 0.032) < 0.01
     assert rig.report()["skipped_windows"] == 0
 
     rig.until(lambda: "the recording has ended" in rig.statuses[-1].message)

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from opcm_ros.formats.messages.events import EventDecoder
 
 _PROBED_MESSAGES = 1000
+_STORED = ("lidar_mount", "twist_from_poses")
 
 
 def _decoders() -> dict[str, type[EventDecoder]]:
@@ -136,7 +137,7 @@ def read(path: Path, config: Config) -> Contents:
         velocity=choose("velocity_topic", config.velocity_topic, velocities),
         range=choose("range_topic", config.range_topic, range_sources(bag, live)),
         camera=camera_in(bag, events),
-        settings={"lidar_mount": stored.get("opcm_lidar_mount", "")},
+        settings={name: stored[f"opcm_{name}"] for name in _STORED if f"opcm_{name}" in stored},
     )
 
 

@@ -115,6 +115,14 @@ class Recording:
             known |= self._right_of_left()
         self._config = replace(config, **known)  # type: ignore[arg-type]
 
+    @property
+    def velocity_is_from_poses(self) -> bool:
+        if self._velocity is None or self.has_scans:
+            return False
+        items = (item for _, item in self._velocity.read(self.config, self._camera))
+        source = getattr(next(items, None), "source", "")
+        return source == "pose" or (source == "twist" and self.config.twist_from_poses)
+
     def __iter__(self) -> Iterator[Events | Twist | Scan]:
         items = self._merged(self._imu, self._velocity)
         return (item for item in items if isinstance(item, Events | Twist | Scan))

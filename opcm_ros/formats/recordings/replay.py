@@ -64,6 +64,8 @@ def recording_topics(recording: Recording) -> dict[str, str]:
 def node_settings(recording: Recording) -> dict[str, str]:
     """The parameters with which a node makes of these messages what `opcm flow` would."""
     settings = {"preset": recording.config.preset}
+    if recording.velocity_is_from_poses:
+        settings["twist_from_poses"] = "true"
     if recording.has_scans:
         settings["lidar_mount"] = recording.config.lidar_mount
         if not settings["lidar_mount"] and recording.camera.T_cam_lidar is not None:
