@@ -32,7 +32,7 @@ def check_installation() -> tuple[list[str], list[str]]:
 def check_library(name: str, least: str) -> tuple[str, str]:
     """Its version, its place and the copies that it hides; and what is wrong with it, if so."""
     module = _MODULES.get(name, name)
-    folders = [path for path in dict.fromkeys(sys.path) if _holds(path, module)]
+    folders = [path for path in dict.fromkeys(sys.path) if _holds(path, name, module)]
     if not folders and name in _ONLY_IF_PRESENT:
         return "", ""
     repair = f"{sys.executable} -m pip install --ignore-installed '{name}>={least}'"
@@ -65,10 +65,10 @@ def _requirements() -> Iterator[tuple[str, str]]:
             yield match[1].replace("small-gicp", "small_gicp"), match[2]
 
 
-def _holds(folder: str, module: str) -> bool:
-    """A folder of that name without code in it does not count."""
+def _holds(folder: str, name: str, module: str) -> bool:
+    """A bare folder of that name counts only if pip put it there, as it does rosbags'."""
     spec = PathFinder.find_spec(module, [folder])
-    return spec is not None and spec.origin is not None
+    return spec is not None and bool(spec.origin or _version(name, folder))
 
 
 def _version(name: str, folder: str) -> str:

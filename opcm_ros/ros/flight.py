@@ -12,7 +12,7 @@ from opcm_ros.simulation.synthetic import SyntheticFlight
 
 
 class _FlightRecording:
-    calibrated, has_scans = True, False
+    calibrated, has_scans, velocity_is_from_poses = True, False, False
     imu_source, velocity_source, range_source = "imu", "odom", ""
 
     def __init__(self, flight: SyntheticFlight, config: Config) -> None:

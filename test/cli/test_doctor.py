@@ -39,3 +39,8 @@ def test_an_old_copy_and_a_broken_one_are_named_with_what_they_hide(tmp_path):
     assert f"scipy 1.8.0 in {tmp_path}, which hides " in done.stdout
     assert f"is older than 1.13: take {tmp_path} off PYTHONPATH" in done.stdout
     assert "h5py cannot be imported (ValueError: numpy.dtype size changed)" in done.stdout
+
+
+def test_a_namespace_package_is_not_called_missing():
+    line, problem = check_library("rosbags", "0.11")
+    assert (line.startswith("rosbags 0."), problem) == (True, "")
