@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+from opcm_ros.cli.installation import check_library
+
 
 def doctor(folder):
     path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
