@@ -18,7 +18,7 @@ from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import Window
 from opcm_ros.core.view import View
 
-_FUNCTIONS = 90
+_FUNCTIONS = 47
 """About how many Numba compiles for a first start."""
 
 

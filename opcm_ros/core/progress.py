@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -35,7 +36,13 @@ def compiling(expected: int) -> Iterator[None]:
             nonlocal done
             done += 1
 
-    with event.install_listener("numba:compile", Counter()):
-        yield
+    collecting = gc.isenabled()
+    gc.disable()  # It would walk the compiler's objects over and over, for a tenth of the time.
+    try:
+        with event.install_listener("numba:compile", Counter()):
+            yield
+    finally:
+        if collecting:
+            gc.enable()
     if callback and done:
         callback(1.0)

@@ -6,13 +6,11 @@ So a helper that wakes late, or never, costs nothing.
 
 from __future__ import annotations
 
-import threading
-from queue import SimpleQueue
-
 import numpy as np
 from jaxtyping import Int64
 
 from opcm_ros.core.kernels import kernel
+from opcm_ros.core.native.helpers import helpers
 from opcm_ros.core.native.machine import (
     atomic_add,
     atomic_claim,
@@ -28,9 +26,6 @@ _NEXT, _DONE, _END = range(3)
 _PATIENCE_NS = 500_000
 """Longer than a part takes. A helper that needs more has lost its core, perhaps to the caller."""
 
-_jobs: SimpleQueue[Player] = SimpleQueue()
-_helpers: list[threading.Thread] = []
-
 
 class Player:
     """Attributes:
@@ -44,20 +39,12 @@ class Player:
         self.ended_ns = np.zeros(len(tickets), np.int64)
 
     def play(self, threads: int = 1) -> None:
-        while len(_helpers) < threads - 1:
-            _helpers.append(threading.Thread(target=_help, name="opcm", daemon=True))
-            _helpers[-1].start()
-        for _ in range(threads - 1 - _jobs.qsize()):
-            _jobs.put(self)
-        self._take_part(False)
+        if threads > 1:
+            helpers.offer(self._help, threads - 1)
+        _play(self._tickets, self._counts, self.ended_ns, False)
 
-    def _take_part(self, helping: bool) -> None:
-        _play(self._tickets, self._counts, self.ended_ns, helping)
-
-
-def _help() -> None:
-    while True:
-        _jobs.get()._take_part(True)
+    def _help(self) -> None:
+        _play(self._tickets, self._counts, self.ended_ns, True)
 
 
 @kernel

@@ -124,21 +124,25 @@ class Memory:
 class Emitter:
     """A routine that writes its own instructions: `emit(builder, slots, words, part, parts)`."""
 
-    name: str
+    source: Callable
+    variant: int
+    """It is cached under the name of the function that it is made from, and this."""
     emit: Callable[..., None]
 
 
 @cache
 def _compiled(routine: Any, slots: tuple) -> Any:
     if isinstance(routine, Emitter):
-        name, entry, names = routine.name, _enter_emitted, {"_routine": _emitted(routine, slots)}
+        source, variant, entry = routine.source, routine.variant, _enter_emitted
+        names = {"_routine": _emitted(routine, slots)}
     else:
-        name, entry = f"{routine.__module__}.{routine.__name__}", _enter
+        source, variant, entry = routine, 0, _enter
         names = {"_routine": routine, "_arguments": _unpacking(slots)}
-    function = FunctionType(entry.__code__, {**globals(), **names})
-    # Numba names the cached file after it.
-    digest = hashlib.sha256(f"{name}{slots}".encode()).hexdigest()[:12]
-    function.__qualname__ = f"{name.rpartition('.')[2]}_{digest}"
+    # Numba's cache goes by a function's file and name.
+    code = entry.__code__.replace(co_filename=source.__code__.co_filename)
+    function = FunctionType(code, {**globals(), **names})
+    digest = hashlib.sha256(f"{source.__module__}{variant}{slots}".encode()).hexdigest()[:12]
+    function.__qualname__ = f"{source.__name__}_{digest}"
     return c_function(function, ENTRY)
 
 

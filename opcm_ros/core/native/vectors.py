@@ -44,7 +44,7 @@ def loop_over(formula: Callable, lanes: int, outputs: int) -> Emitter:
             loop.inside.store(loop.operand(value, _FLOAT, True), out.vector_at(row), align=4)
         loop.end(end)
 
-    return Emitter(f"{formula.__module__}.{formula.__name__}_{lanes}", emit)
+    return Emitter(formula, lanes, emit)
 
 
 class _Loop:

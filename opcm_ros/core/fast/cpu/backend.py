@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
@@ -23,11 +22,12 @@ from opcm_ros.core.fast.state import (
     Scene,
     blank_scene,
 )
+from opcm_ros.core.native.helpers import cores
 from opcm_ros.core.native.tape import Memory, Tape
 from opcm_ros.core.stopwatch import Stopwatch
 from opcm_ros.core.types import Window
 
-EVENTS_A_THREAD = 15_000
+_NODES_A_THREAD = 300
 """With fewer, waking a thread costs about as much as its help saves."""
 _PATCHES_A_PART, _TRIES_A_PART = 150, 1000
 """Each is some tens of microseconds of work."""
@@ -35,10 +35,11 @@ _PATCHES_A_PART, _TRIES_A_PART = 150, 1000
 
 class CpuBackend:
     def __init__(self, canvas: Canvas, threads: int, watch: Stopwatch) -> None:
-        self._watch, self._most_threads = watch, min(threads, SLICES, os.cpu_count() or 1)
+        nodes, self._watch = math.prod(canvas.shape), watch
+        self._threads = max(min(threads, SLICES, cores(), nodes // _NODES_A_THREAD), 1)
         memory = Memory()
         self._orders = memory.zeros((ORDERS,))
-        self._scene = memory.copy(blank_scene(math.prod(canvas.shape), 1.0))
+        self._scene = memory.copy(blank_scene(nodes, 1.0))
         self._earlier = memory.zeros((GLOBALS,))
         self._events = memory.zeros((splatting.ADDRESSES,), np.int64)
         tape, grid = Tape(memory), Grid._make(map(memory.copy, canvas.grid))
@@ -51,13 +52,12 @@ class CpuBackend:
         return scene
 
     def run(self, window: Window, orders: Orders, scene: Scene) -> tuple[Scene, Report]:
-        held = splatting.point_at(window, self._events)
-        threads = min(max(len(held[0]) // EVENTS_A_THREAD, 1), self._most_threads)
+        self._held = splatting.point_at(window, self._events)
         change: np.ndarray | int = 0
         for one in orders:
             self._orders[:], self._scene[:], self._earlier[:] = one, scene, change
             self._watch.lap("prepare")
-            self._player.play(threads)
+            self._player.play(self._threads)
             for stage, tickets in self._stages.items():
                 self._watch.lap(stage, self._player.ended_ns.item(tickets - 1))
             scene, change = self._report.scene, self._report.change

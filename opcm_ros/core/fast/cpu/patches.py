@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Float32, Int16
 
 from opcm_ros.core.fast.cpu.lanes import load, products, scaled, spread, store, total
-from opcm_ros.core.fast.patch import BENDS, EVENT, NOWHERE, ONE, SIDE, TIMES
+from opcm_ros.core.fast.patch import BENDS, EVENT, MATCHED_ROWS, NOWHERE, ONE, SIDE, TIMES
 from opcm_ros.core.fast.state import SLICE_BENDS, SLICE_TIMES, SLICES
 from opcm_ros.core.kernels import subroutine
-from opcm_ros.core.native.machine import on_stack
+from opcm_ros.core.native.machine import on_stack, prefetch
 
 f32, i16, i32 = np.float32, np.int16, np.int32
 _AREA = SIDE * SIDE
+_AHEAD = 48
+"""Pixels. The next nodes lie to the right, in more rows than the CPU can follow by itself."""
 _M, _T, _B, _SCRATCH = range(0, 4 * _AREA, _AREA)
 _ACROSS, _DOWN, _PLACES = SLICES, 2 * SLICES, 3 * SLICES
 _EVEN = np.resize([ONE - 1, 0], SIDE + 1).astype(i16)
@@ -57,6 +59,8 @@ def measure(
             above1 = load(slices, q) + scaled(load(slices, q + 1) - load(slices, q), a1)
             for at in range(0, _AREA, SIDE):
                 p, q = p + width, q + width
+                prefetch(slices, p + _AHEAD)
+                prefetch(slices, q + _AHEAD)
                 below0 = load(slices, p) + scaled(load(slices, p + 1) - load(slices, p), a0)
                 below1 = load(slices, q) + scaled(load(slices, q + 1) - load(slices, q), a1)
                 early = above0 + scaled(below0 - above0, b0)
@@ -94,18 +98,20 @@ def match(
 ) -> None:
     """The energy of the slices' sum, and the sum of their energies, on straight paths."""
     width = slices.shape[2]
-    rows, nothing, places = len(weights), spread(f32(0)), on_stack(SLICES, i32)
+    nothing, places = spread(f32(0)), on_stack(SLICES, i32)
     for n in range(paths.shape[2] * part // parts, paths.shape[2] * (part + 1) // parts):
         for c in range(paths.shape[1]):
             if paths[0, c, n] < NOWHERE / 2:
                 energies[0, c, n] = energies[1, c, n] = 0
                 continue
-            _place(slices, paths, c, n, f32(rows - 1.5), places)
+            _place(slices, paths, c, n, f32(MATCHED_ROWS - 1.5), places)
             together = apart = nothing
-            for row in range(rows):
+            for row in range(MATCHED_ROWS):
                 m, squares, w = spread(i16(0)), nothing, load(weights, 8 * row)
                 for k in range(SLICES):
-                    value = load(slices, places[k] + 2 * row * width)
+                    at = places[k] + 2 * row * width
+                    prefetch(slices, at + _AHEAD)
+                    value = load(slices, at)
                     m, squares = m + value, squares + products(value, value)
                 together, apart = together + w * products(m, m), apart + w * squares
             energies[0, c, n], energies[1, c, n] = total(together), total(apart)

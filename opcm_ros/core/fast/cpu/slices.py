@@ -13,7 +13,7 @@ from opcm_ros.core.fast.cpu.lanes import add_four
 from opcm_ros.core.fast.geometry import MARGIN_PX, NEAREST_Z
 from opcm_ros.core.fast.patch import PLACES
 from opcm_ros.core.kernels import kernel, subroutine
-from opcm_ros.core.native.machine import array_at, clear, on_stack
+from opcm_ros.core.native.machine import array_at, clear, on_stack, prefetch
 from opcm_ros.core.types import POSES, Window
 
 f32, i32, unsigned = np.float32, np.int32, np.uint64
@@ -105,6 +105,9 @@ def splat(
                 spots[_SPOT + i] = i32(spot) if inside else i32(-1)
                 spots[_BLOT + i] = (down & PLACES - 1) * PLACES + (across & PLACES - 1)
             for i in range(length):
+                # The next run's rays arrive meanwhile. Their table is too large for the cache.
+                ahead = unsigned(min(first + length + i, len(x) - 1))
+                prefetch(rays, 2 * (np.intp(y[ahead]) * rays.shape[1] + np.intp(x[ahead])))
                 at = np.intp(spots[_SPOT + i])
                 if unsigned(at) < unsigned((height - 3) * width - 3):  # This holds NaN off too.
                     blot = 16 * (spots[_BLOT + i] + PLACES**2 * polarity[unsigned(first + i)])
