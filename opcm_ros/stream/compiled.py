@@ -1,4 +1,4 @@
-"""Kernels of stated types, and a vector copy for them."""
+"""Kernels of stated types, and a few instructions that Numba lacks."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
 from opcm_ros.core.kernels import kernel
+
+intrinsic: Any = extending.intrinsic  # Callers leave out the first argument.
 
 EVENTS = "given(i8), given(u2), given(u2), given(b1)"
 """The types of the columns of `Events`."""
@@ -18,6 +19,7 @@ signed: Any = np.int64
 """Indices are unsigned, which spares a test for the negative. This turns one back."""
 RUN = 16
 """Items that `copy_run` moves at once."""
+BITS = 64
 
 
 def typed_kernel(arguments: str) -> Callable[[Callable], Any]:
@@ -40,19 +42,40 @@ def _given(item: types.Type, dimensions: int = 1) -> types.Array:
     return types.Array(item, dimensions, "C", readonly=True)
 
 
-def _copy_run(_: Any, target: Any, at: Any, source: Any, first: Any) -> tuple:
+@intrinsic
+def copy_run(_: Any, target: Any, at: Any, source: Any, first: Any) -> tuple:
     """`target[at : at + RUN] = source[first : first + RUN]`, with no check of bounds."""
     vector = ir.VectorType(ir.IntType(getattr(target.dtype, "bitwidth", 8)), RUN)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def address(kind: Any, array: Any, index: Any) -> Any:
-            data = context.make_array(kind)(context, builder, array).data
-            return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
-
-        items = builder.load(address(source, *args[2:]), align=1)
-        builder.store(items, address(target, *args[:2]), align=1)
+        items = builder.load(_address(context, builder, source, vector, *args[2:]), align=1)
+        builder.store(items, _address(context, builder, target, vector, *args[:2]), align=1)
 
     return types.void(target, types.intp, source, types.intp), emit
 
 
-copy_run: Any = intrinsic(_copy_run)
+@intrinsic
+def as_bits(_: Any, flags: Any, first: Any) -> tuple:
+    """`flags[first : first + BITS]` as one integer, from its lowest bit up. Likewise unchecked."""
+    vector = ir.VectorType(ir.IntType(8), BITS)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        items = builder.load(_address(context, builder, flags, vector, *args), align=1)
+        return builder.bitcast(builder.icmp_unsigned("!=", items, vector(None)), ir.IntType(BITS))
+
+    return types.int64(flags, types.intp), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> tuple:
+    """The place of the lowest bit that is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+def _address(context: Any, builder: Any, kind: Any, vector: Any, array: Any, at: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())

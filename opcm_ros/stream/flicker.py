@@ -7,11 +7,11 @@ Fainter light only *pulses*: it makes pixels that are near their threshold fire,
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Bool, Float32, Int32, Int64, UInt16, UInt32
+from jaxtyping import Bool, Float32, Int16, Int32, Int64, UInt16, UInt32
 
 from opcm_ros.core.types import Events
 from opcm_ros.stream.chosen import Chosen, Places
-from opcm_ros.stream.compiled import EVENTS, signed, typed_kernel
+from opcm_ros.stream.compiled import BITS, EVENTS, as_bits, lowest_bit, signed, typed_kernel
 
 BLOCK_PX = 4
 """Side of the blocks that are left out whole. Every second pixel of every second row is watched."""
@@ -27,9 +27,9 @@ MAINS_HZ = (100.0, 120.0)
 _PULSES, _FEWEST = 0.15, 1500
 """The amplitude of polarity from which light pulses, and the events that it is judged by. Chance
 gives that many an amplitude of 0.04."""
-_BATCH = 1000
+_BATCH = 16 * BITS
 """Events that go through the stages of `_watch` together, within the nearest cache."""
-u32, unsigned = np.uint32, np.uint64
+unsigned = np.uint64
 
 
 class Lamps:
@@ -42,7 +42,7 @@ class Lamps:
         blocks = (height >> coarseness + 1) + 3, (width >> coarseness + 1) + 3
         self._votes, self._until = np.zeros(blocks, np.int8), np.zeros(blocks, np.int64)
         self._memory = self._darkening.ravel(), self._turns, self._votes, self._until
-        self._room = np.empty((3, _BATCH + 1), np.uint32)
+        self._room = np.empty(_BATCH, bool), np.empty(_BATCH + 1, np.uint32)
         self.reset()
 
     def reset(self) -> None:
@@ -62,7 +62,7 @@ class Lamps:
             self.reset()
         first, self._seen_ns = events.t_ns.searchsorted(self._seen_ns), end_ns
         columns = events.t_ns, events.x, events.y, events.polarity
-        until_us, period_us = _watch(*columns, first, self._shift, self._room, *self._memory)
+        until_us, period_us = _watch(*columns, first, self._shift, *self._room, *self._memory)
         if period_us:
             self._lit_until_us, self._period_us = until_us, period_us
         return bool(self._lit_until_us) and self._lit_until_us * 1000 > end_ns
@@ -74,7 +74,7 @@ class Lamps:
         return places[len(places) - count :]
 
 
-@typed_kernel(f"{EVENTS}, i8, u8, u4[:, ::1], b1[::1], i4[:, :, ::1], i1[:, ::1], i8[:, ::1]")
+@typed_kernel(f"{EVENTS}, i8, u8, b1[::1], u4[::1], b1[::1], i4[:, :, ::1], i1[:, ::1], i8[:, ::1]")
 def _watch(
     t_ns: Int64[np.ndarray, " n"],
     x: UInt16[np.ndarray, " n"],
@@ -82,42 +82,45 @@ def _watch(
     polarity: Bool[np.ndarray, " n"],
     first: int,
     shift: np.uint64,
-    room: UInt32[np.ndarray, "3 batch+1"],
+    watched: Bool[np.ndarray, " batch"],
+    turning: UInt32[np.ndarray, " batch+1"],
     darkening: Bool[np.ndarray, " rows*cols"],
     turns: Int32[np.ndarray, "rows cols 2"],
     votes: np.ndarray,
     until: Int64[np.ndarray, "block_rows block_cols"],
 ) -> tuple[int, int]:
     """Time each pixel's turns from darker to brighter. It keeps the microsecond of its last turn,
-    and its last period. No branch could foresee which events matter, so each stage lists them.
+    and its last period. No branch could foresee which events matter, so they are listed first.
 
     Returns:
         Until which microsecond there is a lamp, and its mean period; zeros if none was seen.
     """
     latest = periods = lamps = 0
-    one, cells, places, turning = unsigned(1), room[0], room[1], room[2]
+    one, skipped, pitch = unsigned(1), np.uint16((1 << signed(shift)) - 1), unsigned(turns.shape[1])
     for start in range(first, len(x), _BATCH):
         xs, ys, brighter = x[start:], y[start:], polarity[start:]
-        count, watched, turned = min(_BATCH, len(xs)), unsigned(0), unsigned(0)
-        for i in range(count):
-            cell = u32(ys[i] >> shift) * u32(turns.shape[1]) + u32(xs[i] >> shift)
-            seen = (xs[i] | ys[i]) & ((one << shift) - one) == 0
-            cells[i] = u32(cell << one | seen)
-        for i in range(count):
-            places[watched] = i
-            watched += cells[i] & one
-        for k in range(watched):
-            i = turning[turned] = places[k]
-            turned += unsigned(brighter[i] & darkening[cells[i] >> one])
-            darkening[cells[i] >> one] = not brighter[i]
+        count, turned = min(_BATCH, len(xs)), unsigned(0)
+        for k in range(count):
+            watched[k] = (xs[k] | ys[k]) & skipped == 0
+        for k in range(count, _BATCH):
+            watched[k] = False
+        for word in range(0, count, BITS):
+            bits = as_bits(watched, word)
+            while bits:
+                i, bits = unsigned(word + lowest_bit(bits)), bits & bits - 1
+                pixel, turning[turned] = (ys[i] >> shift) * pitch + (xs[i] >> shift), i
+                turned += unsigned(brighter[i] & darkening[pixel])
+                darkening[pixel] = not brighter[i]
         for k in range(turned):
             i = unsigned(start) + turning[k]
             row, col, now = y[i] >> shift, x[i] >> shift, t_ns[i] // 1000
-            period = min((now - turns[row, col, 0]) & 0x7FFFFFFF, 2 * LONGEST_US)
-            steady = (period < LONGEST_US) & (abs(period - turns[row, col, 1]) < STEADY * period)
+            period = (now - turns[row, col, 0]) & 0x7FFFFFFF
+            change, slack = period - turns[row, col, 1], STEADY * period
+            steady = signed((period < LONGEST_US) & (change < slack) & (change > -slack))
             turns[row, col, 0], turns[row, col, 1] = now & 0x7FFFFFFF, period
             row, col = (row >> one) + one, (col >> one) + one
-            vote = votes[row, col] = min(max(votes[row, col] + 2 * steady - 1, 0), 2 * CONVINCED)
+            vote = votes[row, col] + 2 * steady - 1
+            vote = votes[row, col] = vote + (vote < 0) - (vote > 2 * CONVINCED)
             if steady * vote >= CONVINCED:
                 latest, periods, lamps = now + HOLDS_US, periods + period, lamps + 1
                 for j in (row - one, row, row + one):
@@ -184,37 +187,34 @@ class Pairs:
     """
 
     def __init__(self, width: int, height: int) -> None:
-        self._newest = np.empty((height, width), np.int32)
+        self._tallies = np.empty((2, height, width), np.int16)
 
     def find(self, span: Chosen) -> Places:
-        self._newest.fill(0)
-        places = np.empty(len(span.x) + 1, np.int32)
-        return places[: _find_pairs(span.x, span.y, span.polarity, self._newest, places)].view(
-            np.uint32
-        )
+        self._tallies.fill(0)
+        places = np.empty(len(span.x) + 1, np.uint32)
+        return places[: _find_pairs(span.x, span.y, span.polarity, self._tallies, places)]
 
 
-@typed_kernel("given(u2), given(u2), given(b1), i4[:, ::1], i4[::1]")
+@typed_kernel("given(u2), given(u2), given(b1), i2[:, :, ::1], u4[::1]")
 def _find_pairs(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
     polarity: Bool[np.ndarray, " n"],
-    newest: Int32[np.ndarray, "height width"],
-    links: Int32[np.ndarray, " n+1"],
+    tallies: Int16[np.ndarray, "2 height width"],
+    places: UInt32[np.ndarray, " n+1"],
 ) -> int:
-    """Each pixel stacks its events, by their number from 1, doubled, plus their polarity.
-
-    `links` holds what lies under each event, and in the end the places of the pairs.
-    """
+    """An event against its pixel's net change takes back the newest one that is still standing."""
+    net, owed, paired = tallies[0], tallies[1], places[1:]
     for i in range(len(x)):
-        top, own = newest[y[i], x[i]], 2 * (i + 1) + polarity[i]
-        # All ones or all zeros, in place of a branch that would be a guess.
-        cancels = -((top > 0) & (top ^ own) & 1)
-        under = links[unsigned(top >> 1)]
-        newest[y[i], x[i]] = own ^ (own ^ under) & cancels
-        links[unsigned(top >> 1)], links[i + 1] = under | cancels, top | cancels
+        sign = 2 * polarity[i] - 1
+        paired[i] = net[y[i], x[i]] * sign < 0
+        net[y[i], x[i]] += sign
+    for k in range(len(x)):
+        j = unsigned(len(x) - 1 - k)
+        debt, takes_back = owed[y[j], x[j]], signed(paired[j])
+        owed[y[j], x[j]], paired[j] = max(debt + 2 * takes_back - 1, 0), debt + takes_back > 0
     count = unsigned(0)
     for i in range(len(x)):
-        links[count] = i
-        count += unsigned(links[i + 1] < 0)
+        places[count] = i
+        count += paired[i]
     return signed(count)

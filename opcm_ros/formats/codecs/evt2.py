@@ -10,7 +10,8 @@ from jaxtyping import Bool, Int64, UInt16, UInt32
 
 from opcm_ros.core.kernels import kernel
 from opcm_ros.core.types import Events
-from opcm_ros.formats.codecs.words import columns_for, lowest_bit
+from opcm_ros.formats.codecs.words import columns_for
+from opcm_ros.stream.compiled import lowest_bit
 
 _TIME_HIGH = 8
 _HIGH_PERIOD = 1 << 28

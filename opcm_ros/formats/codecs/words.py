@@ -14,15 +14,12 @@ from jaxtyping import Bool, Int64, UInt16
 
 from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.types import Events
-from opcm_ros.stream.compiled import signed, typed_kernel
+from opcm_ros.stream.compiled import lowest_bit, signed, typed_kernel
 
 SIDE_PX = 2048
 """Eleven bits reach no further."""
 LINE_BIT, TIME_BIT = 12, 23
 """Where those parts of a packed event begin."""
-_BIT_OF = np.zeros(37, np.int64)
-"""The 32 powers of two leave different remainders by 37, which so tell a lone bit's place."""
-_BIT_OF[2 ** np.arange(32) % 37] = np.arange(32)
 
 
 def columns_for(room: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -53,12 +50,6 @@ def unpack(
 def either(condition: bool, value: int, otherwise: int) -> int:
     """Without a branch."""
     return otherwise ^ (otherwise ^ value) & -signed(condition)
-
-
-@subroutine
-def lowest_bit(mask: int | np.int64) -> int:
-    """The place of the lowest bit that is set, among 32."""
-    return _BIT_OF[np.uint32(mask & -mask) % np.uint32(37)]
 
 
 @subroutine
