@@ -126,7 +126,7 @@ def _scaling(clip: Clip, *_: object) -> list[str]:
         with suppress(InputError):  # No sensor of that size is supported.
             other = clip.scaled(side=side)
             rows[f"{other.camera.width}x{other.camera.height} pixels"] = other.solve(backend="cpu")
-    # A second thread is woken only for many events, so threads are compared on the most.
+    # Threads gain most on many events, so they are compared on the most.
     for copies in (2, 4, 16) if len(clip.events) < 2_000_000 else (2,):
         crowded = clip.scaled(copies=copies)
         rows[f"{copies}x the events"] = crowded.solve(backend="cpu")

@@ -142,9 +142,7 @@ class Config:
         "Where to solve. auto takes a working GPU, else cpu; jax is the GPU's code on the CPU.",
         choices=("auto", "cpu", "gpu", "jax"),
     )
-    threads: int = _setting(
-        2, "Most threads of the cpu back end; it takes one for each 15,000 events.", limits=(1, 64)
-    )
+    threads: int = _setting(2, "Most threads of the cpu back end.", limits=(1, 64))
     window_ms: float = _setting(32.0, "Length of a window.", limits=(1.0, MAX_WINDOW_MS))
     realtime: bool = _setting(
         True, "Node only: skip windows when behind. If false, solve every one.", live=True

@@ -70,7 +70,8 @@ class Lamps:
     def others(self, events: Events, own: int, wanted: int) -> Places:
         """The events that no lamp has made: all from the place `own` on, or the last `wanted`."""
         dark, places = self._until <= self._seen_ns // 1000, np.empty(len(events) + 1, np.uint32)
-        count = _find_dark(events.x, events.y, dark, self._shift + 1, own, wanted, places)
+        blocks = dark.ravel(), dark.shape[1], self._shift + 1
+        count = _find_dark(events.x, events.y, *blocks, own, wanted, self._room[1], places)
         return places[len(places) - count :]
 
 
@@ -128,24 +129,34 @@ def _watch(
     return latest, periods // max(lamps, 1)
 
 
-@typed_kernel("given(u2), given(u2), b1[:, ::1], u8, i8, i8, u4[::1]")
+@typed_kernel("given(u2), given(u2), b1[::1], i8, u8, i8, i8, u4[::1], u4[::1]")
 def _find_dark(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
-    dark: Bool[np.ndarray, "block_rows block_cols"],
+    dark: Bool[np.ndarray, " blocks"],
+    cols: int,
     shift: np.uint64,
     own: int,
     wanted: int,
+    blocks: UInt32[np.ndarray, " batch+1"],
     places: UInt32[np.ndarray, " n+1"],
 ) -> int:
     """Fills `places` from its end, and returns with how many."""
-    count, inner = 0, dark[1:, 1:]
-    for i in range(len(x) - 1, -1, -1):
-        if count >= wanted and i < own:
+    inner, pitch = dark[cols + 1 :], np.uint32(cols)
+    free, end, shift = unsigned(len(x)), len(x), shift & unsigned(3)
+    while end > 0:
+        start = max(end - _BATCH, min(own, end - wanted + len(x) - signed(free)), 0)
+        if start >= end:
             break
-        places[unsigned(len(x) - count)] = i
-        count += inner[y[unsigned(i)] >> shift, x[unsigned(i)] >> shift]
-    return count
+        xs, ys = x[start:], y[start:]
+        for k in range(end - start):
+            blocks[k] = (ys[k] >> shift) * pitch + (xs[k] >> shift)
+        for k in range(end - start):
+            j = end - start - 1 - k
+            places[free] = start + j
+            free -= unsigned(inner[blocks[unsigned(j)]])
+        end = start
+    return len(x) - signed(free)
 
 
 def pulse_hertz(
