@@ -24,6 +24,8 @@ from opcm_ros.core.view import View
 
 MOVING_S = 0.015
 """Evidence from which a mover is marked: about a window's."""
+UNEXPLAINED = 0.35
+"""Share of a still surface's residual that is given out. With a calibrated lens, most is noise."""
 STILL_RIM_CELLS = 0.7
 """Added around a mover at a standstill. A still background makes no events that would show where it
 begins, so a mover keeps its faint parts and its shadow."""
@@ -77,7 +79,8 @@ class SceneMaps:
         """On the lattice: inverse depth, the residual, and whether it moves."""
         report, (rows, cols) = self.track.report, self.canvas.shape
         nodes = report.scene[: MOVER + 1].copy()
-        _prepare(nodes, self.track.rescale, self.track.informed)
+        kept = UNEXPLAINED if self.view.sensor.calibrated else 1.0
+        _prepare(nodes, self.track.rescale, self.track.informed, kept)
         values = np.empty((4, 2 * rows, 2 * cols), np.float32)
         spread(nodes, values)
         unblend(nodes, report.outlines, values)
@@ -121,10 +124,13 @@ class SceneMaps:
 
 
 @kernel
-def _prepare(nodes: Float32[np.ndarray, "4 nodes"], rescale: float, informed: bool) -> None:
+def _prepare(
+    nodes: Float32[np.ndarray, "4 nodes"], rescale: float, informed: bool, kept: float
+) -> None:
     """From the first rows of a scene to the values that are drawn. Noise shows no mover."""
     for n in range(nodes.shape[1]):
         nodes[INVERSE_DEPTH, n] *= np.float32(rescale)
-        nodes[RESIDUAL_X, n] *= informed
-        nodes[RESIDUAL_Y, n] *= informed
+        share = informed * (1.0 if nodes[MOVER, n] > 0 else kept)
+        nodes[RESIDUAL_X, n] *= share
+        nodes[RESIDUAL_Y, n] *= share
         nodes[MOVER, n] = informed & (nodes[MOVER, n] > MOVING_S)

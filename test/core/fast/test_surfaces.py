@@ -72,3 +72,14 @@ def test_the_outline_of_a_pole_is_sharp(seed, prior, staged, solve):
         band = (away_px(near) > 6) & (away_px(near) < 14)
         beside.append(wrong[band & (result.event_image > 0)].mean())
     assert np.mean(beside) < 0.2
+
+
+@pytest.mark.parametrize("seed", [2, 14])
+def test_a_movers_outline_is_right_to_two_pixels(seed, flight, solve):
+    scene, outside, inside = flight(seed=seed, duration_s=1.0, mover=True), [], []
+    for result in solve(scene)[9::3]:
+        true = scene.truth(result.t_start_ns, result.t_end_ns).moving
+        for shares, away in ((outside, away_px(true)), (inside, away_px(~true))):
+            shares.append(result.moving[(away > 2) & (away < 6) & (result.event_image > 0)].mean())
+    assert np.mean(outside) < 0.25
+    assert np.mean(inside) > 0.75

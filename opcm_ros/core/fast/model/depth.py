@@ -41,7 +41,7 @@ ITERATIONS = 24
 STIFFNESS = 0.4
 """Force of a link that is stretched by more than `SMOOTH_PX`: total variation."""
 SMOOTH_PX = 0.1
-BREAKS_PX = 4.0
+BREAKS_PX = 1.8
 """Beyond this step a link lets go, so that a near surface does not drag a far one."""
 EVEN_PX = 0.3
 """Steps larger than this are jumps, and have little say in the local slope."""
@@ -49,7 +49,7 @@ SLOPE = 0.95
 """Share of the local slope that is free. At 1, a ramp would run on through a bare wall."""
 MISFIT = 3.0
 """Squared misfit across the parallax, in deviations, at which a node's say is halved."""
-NEAR = 3.0
+NEAR = 2.0
 """Inverse depth over the median at which a node's say in the twist is halved."""
 DAMPING = 0.01
 """Weight that holds depth where it was."""

@@ -10,11 +10,12 @@ from __future__ import annotations
 
 from opcm_ros.core.fast.canvas import Field, Grid
 from opcm_ros.core.fast.geometry import combine
-from opcm_ros.core.fast.model.paths import SEEN, Course
+from opcm_ros.core.fast.model.paths import SEEN, Course, apart
 from opcm_ros.core.fast.patch import SUM_UNITS
 from opcm_ros.core.fast.state import (
     BEND_VARIANCE,
     INVERSE_DEPTH,
+    MOVER,
     RESIDUAL_X,
     RESIDUAL_Y,
     TIME_VARIANCE,
@@ -30,10 +31,10 @@ DENOISED = 0.7
 """Share of the noise that is taken out of the curvature. The rest damps the step."""
 QUIET = 0.3
 """Energy added to a patch's noise, so that a few events that line up by chance count less."""
-DOUBT = 0.25
-"""A patch whose edges are this many times its noise's has a quarter of its say."""
 PER_BETA = 8.0
 """Information for a weight of 1 on one of the paper's maps: about a textured patch's."""
+HIDDEN_PX = 0.6
+"""A still node has half its say beside a mover that passes it by this much over the span."""
 TYPICAL = 3.0
 """Energy of the noise in a textured patch. An edge's events are more regular than noise is, so
 information is raised by the fourth root of the noise over this."""
@@ -62,7 +63,7 @@ def weigh(n: Value, grid: Grid, task: Task, scene: Scene, sums: Field, course: C
     false = DENOISED * at_most(NOISE_EDGES * noise, weakest)
     # At a coarser level a pixel is larger, and neighbouring patches hold the same events.
     gain = course[SEEN, n] * sqrt(sqrt(noise / TYPICAL + 0.1)) / ((noise + QUIET) * task.level**3)
-    gain = gain * (mean / (mean + DOUBT * NOISE_EDGES * noise + 1e-6)) ** 2
+    gain = gain * _unhidden(n, grid, task, scene, course)
     pull, bend = -gain * task.level / TIME_VARIANCE, -gain * task.level / BEND_VARIANCE
     a, b, c, d, e = _orientations(n, grid, task, scene)
     return (
@@ -76,6 +77,17 @@ def weigh(n: Value, grid: Grid, task: Task, scene: Scene, sums: Field, course: C
         mean,
         NOISE_EDGES * noise,
     )
+
+
+@formula
+def _unhidden(n: Value, grid: Grid, task: Task, scene: Scene, course: Course) -> Value:
+    """A mover's rim reaches into the patches beside it, and would drag them along."""
+    passes = 0.0
+    for k in range(4):
+        other = grid.near[k, n]
+        x, y = apart(n, other, task, scene, course)
+        passes = at_least(passes, (scene[MOVER, other] > 0) * (x * x + y * y))
+    return 1 / (1 + (scene[MOVER, n] <= 0) * passes / HIDDEN_PX**2)
 
 
 @formula

@@ -25,7 +25,6 @@ from opcm_ros.core.fast.state import (
 )
 from opcm_ros.core.pointwise import (
     Value,
-    at_least,
     for_each,
     formula,
     sqrt,
@@ -36,27 +35,28 @@ from opcm_ros.core.pointwise import (
 if TYPE_CHECKING:
     from opcm_ros.core.fast.model.step import Loops
 
-ITERATIONS = 12
+ITERATIONS = 20
 """Of conjugate gradients."""
-STIFFNESS, SMOOTH_PX = 1.2, 0.15
-"""Of the links between residuals, as in `depth`."""
-BREAKS_PX, MOVERS_BREAK_PX = 1.5, 10.0
-"""The step in the residual, or in the parallax, at which a link lets go. Within a mover it holds
-on, since there an edge may have slipped along itself."""
+STIFFNESS, MOVERS_STIFFNESS, SMOOTH_PX = 1.2, 6.0, 0.05
+"""Of the links between residuals, as in `depth`. A mover is rigid, so its own are stiffer."""
+BREAKS_PX = 1.5
+"""The step in the residual, or in the parallax, at which a link lets go."""
+PROVEN_S = 0.05
+"""Evidence from which a mover is cut loose from what is still."""
 STILL, LETS_GO_PX = 2.5, 0.4
 """Weight that holds the residual at zero where no mover is known, and from where it gives way."""
-DAMPING = 0.2
+DAMPING = 0.1
 """Weight that holds it where it was."""
-LEAST_PX_S, LEAST_PX, LEAST_SHARE = 6.0, 0.37, 0.037
-"""A mover's residual exceeds this speed and this many pixels over the span, plus this share of the
-flow of what stands still."""
+LEAST_PX, LEAST_SHARE = 0.4, 0.037
+"""A mover's residual exceeds this many pixels over the span, plus this share of the flow of what
+stands still: a lens or a gyro may be that far off."""
 ROUND = 0.1
 """Share of a node's information that is credited to every direction in judging that."""
 SUPPORTED = 0.3
 """Information, in 1/px², from which a node's events count as showing a mover."""
 MOST_S, STEP_S = 0.3, 0.01
 """The most evidence that a mover gathers, and what a further step on the same window adds."""
-FADES, SILENT_FADES = 0.5, 1.0
+FADES, SILENT_FADES = 0.1, 1.0
 """It loses this many seconds of it a second while a still surface would explain it too; and while
 it makes no events, that many for each still neighbour."""
 LEARNS = 0.7
@@ -79,7 +79,7 @@ def fit_movers(
     nodes = scene.shape[1]
     nearer, shift, grown = changes[:3]
     rigid = _apply(nodes, task, scene, course, nearer, shift[0, ...], grown[0, ...], changes[3:])
-    links = _links(nodes, grid, task, scene, course, rigid)
+    links = _links(nodes, grid, scene, course, rigid)
     terms = _terms(nodes, grid, task, scene, evidence, rigid, links)
     # The x and y of all nodes stand in one row, and a third kind of link joins a node's two.
     own, pull = terms[:4].reshape(2, -1)
@@ -115,7 +115,7 @@ def _apply(
 
 
 @for_each(6)
-def _links(n: Value, grid: Grid, task: Task, scene: Scene, course: Course, rigid: Field) -> tuple:
+def _links(n: Value, grid: Grid, scene: Scene, course: Course, rigid: Field) -> tuple:
     """For the next column and then the next row: the link's weight, and its tension in x and y."""
     a, b, c = _link(n, grid.near[0, n], scene, course, rigid)
     d, e, f = _link(n, grid.near[1, n], scene, course, rigid)
@@ -130,15 +130,11 @@ def _link(n: Value, other: Value, scene: Scene, course: Course, rigid: Field) ->
     x = rigid[4, other] - rigid[4, n] + step * course[ALONG_X, n]
     y = rigid[5, other] - rigid[5, n] + step * course[ALONG_Y, n]
     size = sqrt(x * x + y * y + SMOOTH_PX**2)
-    weight = (
-        (other != n)
-        * STIFFNESS
-        / (size * (1 + (size / where(both, MOVERS_BREAK_PX, BREAKS_PX)) ** 2))
-    )
-    cliff = (rigid[0, other] - rigid[0, n]) ** 2 * (
-        course[ALONG_X, n] ** 2 + course[ALONG_Y, n] ** 2
-    )
-    weight = weight / (1 + ~both * cliff / BREAKS_PX**2)
+    weight = where(both, MOVERS_STIFFNESS, STIFFNESS) / (size * (1 + (size / BREAKS_PX) ** 2))
+    parallax = course[ALONG_X, n] ** 2 + course[ALONG_Y, n] ** 2
+    cliff = ~both * (rigid[0, other] - rigid[0, n]) ** 2 * parallax
+    linked = (other != n) & ((scene[MOVER, n] > PROVEN_S) == (scene[MOVER, other] > PROVEN_S))
+    weight = linked * weight / (1 + cliff / BREAKS_PX**2)
     return weight, weight * x, weight * y
 
 
@@ -188,7 +184,7 @@ def _judge(
     xx, xy, yy = found[XX, n], found[XY, n], found[YY, n]
     turn = combine(task.twist, 0, grid.per_angular, n)
     rest = sqrt((turn[0] * task.span_s + depth * a) ** 2 + (turn[1] * task.span_s + depth * b) ** 2)
-    least = at_least(LEAST_PX_S * task.span_s, LEAST_PX) + LEAST_SHARE * rest
+    least = LEAST_PX + LEAST_SHARE * rest
 
     # The depth at which a still surface would come nearest to this flow, as the events see it.
     soft = ROUND * (xx + yy) + 1e-3

@@ -31,7 +31,7 @@ from opcm_ros.core.pointwise import Value, at_least, at_most, for_each, formula,
 if TYPE_CHECKING:
     from opcm_ros.core.fast.model.step import Loops
 
-DIFFERENT_PX, DIFFERENT_SHARE = 0.9, 0.1
+DIFFERENT_PX, DIFFERENT_SHARE = 0.6, 0.1
 """A flow this near a node's own, over the span and as a share of its parallax, is not tried."""
 SWEPT_SHARE = 1 / 20
 """Of the nodes, that get the sweep and the spiral in one step."""
@@ -45,16 +45,12 @@ SCATTER = 3.5
 keeps a try from winning by catching a strong edge in passing."""
 QUIET = 5.0
 """Energy added to the slices' own, the unit of a gain, so that a few events decide nothing."""
-NEIGHBOUR_MARGIN, DEPTH_MARGIN, MOVER_MARGIN = 0.3, 1.6, 2.5
+NEIGHBOUR_MARGIN, DEPTH_MARGIN, MOVER_MARGIN = 0.25, 1.6, 2.5
 """The gain that each kind of try needs. The more there are of a kind, the likelier is a fluke."""
 RIM_NODES, RIM_MARGIN = 5.0, 1.0
 """This near the view's edge, where new surfaces come in, a depth needs only that gain."""
-COMPANY = 0.3
+COMPANY = 0.14
 """Taken off the first for each neighbour that differs, beyond the three of a straight outline."""
-UNPROVEN, PROVEN_S = 0.2, 0.05
-"""The gain by which standing still is preferred to a mover that has less than that evidence."""
-HALF_SEEN = 0.5
-"""Share of a neighbour's gain that counts at the view's edge, where obstacles come in."""
 EMPTY = 0.05
 """Energy below which a patch is not worth measuring: less than one event's."""
 NEW_MOVER_S = 0.005
@@ -70,7 +66,7 @@ def search(
     nodes = scene.shape[1]
     tries = _neighbours(nodes, grid, task, scene, course).reshape(4, -1, nodes)
     energies = loops.match(slices, tries)
-    best = _best_neighbour(nodes, grid, task, scene, course, tries, energies)
+    best = _best_neighbour(nodes, grid, task, course, tries, energies)
     chosen = loops.top(best[2], math.ceil(nodes * SWEPT_SHARE))
     far = _sweep(_TRIES * len(chosen), task, chosen, scene, course).reshape(7, _TRIES, -1)
     won = _winners(len(chosen), grid, chosen, course, energies, far, loops.match(slices, far[:4]))
@@ -109,22 +105,16 @@ def _neighbours(n: Value, grid: Grid, task: Task, scene: Scene, course: Course) 
 
 @for_each(3)
 def _best_neighbour(
-    n: Value, grid: Grid, task: Task, scene: Scene, course: Course, tries: Field, energies: Field
+    n: Value, grid: Grid, task: Task, course: Course, tries: Field, energies: Field
 ) -> tuple:
     """The gain so far, whose flow gives it, and how much a node stands to gain from a sweep."""
     best, whose, others, events = -1e3, n * 1.0, 0.0, energies[1, 0, n]
     for k in range(4):
         tried, gain = tries[0, k + 1, n] > NOWHERE / 2, _gain(energies, k + 1, n, energies, n)
-        other = grid.near[k, n]
-        calmer = 1.0 * (scene[MOVER, n] > 0) - 1.0 * (scene[MOVER, other] > 0)
-        doubted = scene[MOVER, n] + scene[MOVER, other] < PROVEN_S
-        gain = gain + UNPROVEN * calmer * doubted
         better, others = (gain > best) & tried, others + tried
         best, whose = where(better, gain, best), where(better, grid.near[k, n], whose)
     # A node that differs from most of its neighbours needs a reason to stay, and none to change.
-    takes = (
-        best * at_least(course[SEEN, n], HALF_SEEN) > NEIGHBOUR_MARGIN - COMPANY * (2 * others - 3)
-    ) & (others > 0)
+    takes = (best * course[SEEN, n] > NEIGHBOUR_MARGIN - COMPANY * (2 * others - 3)) & (others > 0)
     blur = at_least(SLICES * SHARP * events - energies[0, 0, n], 0.0) / (events + 2 * QUIET)
     # Now and then, a node that is merely second in line gets its turn.
     luck = 0.3 + (index(task.dither[0] * 1024, 1023) + n * 633) % 1024 / 1024
