@@ -28,13 +28,13 @@ def kernel(function: Callable) -> Any:
 
 
 def subroutine(function: Callable) -> Any:
-    """Marks a function that kernels call, or that a tape does."""
+    """Marks a function that only compiled code calls."""
     return register_jitable(**_OPTIONS)(function)
 
 
-def c_function(function: Callable, signature: Any) -> Any:
-    """Compile now, for callers in machine code. It takes no liberties with floats of its own."""
-    options: Any = _OPTIONS | {"fastmath": False}
+def c_function(function: Callable, signature: Any, fastmath: bool) -> Any:
+    """Compile now, for callers in machine code."""
+    options: Any = _OPTIONS | {"fastmath": fastmath}
     with _caching() as cached:
         return numba.cfunc(signature, cache=cached, **options)(function)
 

@@ -1,11 +1,10 @@
 """Tapes, and the formulas and routines on them, against NumPy."""
 
-import cv2
 import numpy as np
 import pytest
 
 from opcm_ros import Camera, Config, Events, Pipeline
-from opcm_ros.core.fast.cpu import arrays
+from opcm_ros.core.fast.cpu import arrays, linear
 from opcm_ros.core.native.tape import Memory, Tape
 from opcm_ros.core.pointwise import at_least, for_each, index, sqrt, where, within
 
@@ -107,10 +106,18 @@ def test_the_top_are_in_order_of_place_and_ties_go_to_the_first(count):
     assert chosen.tolist() == sorted(np.argsort(-values, kind="stable")[:count])
 
 
-def test_enlarging_is_opencvs():
-    image = normal(5, 7)
-    found = routine(arrays.enlarge, image, 1, normal(2, 33), normal(21, 33))
-    assert found == pytest.approx(cv2.resize(image, (33, 21)), abs=1e-5)
+@pytest.mark.parametrize(("n", "apart", "shared"), [(9, [1, 3], 8), (70, [1, 7, 35], 0)])
+def test_relaxing_solves_the_system(n, apart, shared):
+    own, links = 1 + normal(n) ** 2, normal(len(apart), n) ** 2
+    coupling, block = normal(shared, n) / 10, 2 * np.eye(shared, dtype=np.float32)
+    matrix, pull = np.block([[np.diag(own), coupling.T], [coupling, block]]), normal(n + shared)
+    for link, far in zip(links, apart, strict=True):
+        link[-far:] = 0
+        steps = np.eye(n, n + shared) - np.eye(n, n + shared, far)
+        matrix = matrix + steps.T @ (link[:, None] * steps)
+    given = own, links, np.array(apart), pull[:n], coupling, block, pull[n:]
+    found = routine(linear.relax, *given, 30, normal(6, n + shared))[0]
+    assert found == pytest.approx(np.linalg.solve(matrix, pull), abs=1e-3)
 
 
 def test_the_smallest_grid_has_fewer_nodes_than_a_vector_has_lanes():

@@ -11,7 +11,6 @@ from opcm_ros.core.camera import turn_rays
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.geometry import NEAREST_Z, project
 from opcm_ros.core.kernels import kernel
-from opcm_ros.core.native.machine import on_stack
 from opcm_ros.core.view import View
 
 f32, unsigned = np.float32, np.uint64
@@ -55,7 +54,9 @@ class Lattice(NamedTuple):
         """That much later, from that pose: each point's ray in the output's frame, and z over its
         first z. The `values` begin with its inverse depth and its residual."""
         ends = np.empty((3, *values.shape[1:]), f32)
-        _move(self.rays, values, self.rotation, pose, seconds, ends)
+        turn = self.rotation @ pose[:9].reshape(3, 3).T
+        rays, flat = self.rays.reshape(6, -1), values.reshape(len(values), -1)
+        _move(rays, flat, turn, pose, seconds, ends.reshape(3, -1))
         return ends
 
     def flow(
@@ -91,27 +92,21 @@ def spread(
 def _move(
     rays: np.ndarray,
     values: np.ndarray,
-    rotation: np.ndarray,
+    turn: np.ndarray,
     pose: np.ndarray,
     window_s: float,
     ends: np.ndarray,
 ) -> None:
-    turn, seconds = on_stack((3, 3), f32), f32(window_s)
-    for row in range(3):
-        for col in range(3):
-            a, b = rotation[row], pose[3 * col :]
-            turn[row, col] = a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-    tx, ty, tz = pose[9], pose[10], pose[11]
-    for j in range(rays.shape[1]):
-        for i in range(rays.shape[2]):
-            u, v, depth = values[1, j, i] * seconds, values[2, j, i] * seconds, values[0, j, i]
-            c = f32(1) - depth * tz
-            a = rays[0, j, i] - depth * tx + (rays[2, j, i] * u + rays[4, j, i] * v) * c
-            b = rays[1, j, i] - depth * ty + (rays[3, j, i] * u + rays[5, j, i] * v) * c
-            z = max(turn[2, 0] * a + turn[2, 1] * b + turn[2, 2] * c, f32(NEAREST_Z))
-            ends[0, j, i] = (turn[0, 0] * a + turn[0, 1] * b + turn[0, 2] * c) / z
-            ends[1, j, i] = (turn[1, 0] * a + turn[1, 1] * b + turn[1, 2] * c) / z
-            ends[2, j, i] = z
+    tx, ty, tz, seconds = pose[9], pose[10], pose[11], f32(window_s)
+    for n in range(rays.shape[1]):
+        u, v, depth = values[1, n] * seconds, values[2, n] * seconds, values[0, n]
+        c = f32(1) - depth * tz
+        a = rays[0, n] - depth * tx + (rays[2, n] * u + rays[4, n] * v) * c
+        b = rays[1, n] - depth * ty + (rays[3, n] * u + rays[5, n] * v) * c
+        z = max(turn[2, 0] * a + turn[2, 1] * b + turn[2, 2] * c, f32(NEAREST_Z))
+        ends[0, n] = (turn[0, 0] * a + turn[0, 1] * b + turn[0, 2] * c) / z
+        ends[1, n] = (turn[1, 0] * a + turn[1, 1] * b + turn[1, 2] * c) / z
+        ends[2, n] = z
 
 
 @kernel

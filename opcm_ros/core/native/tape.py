@@ -1,7 +1,7 @@
 """Record calls on arrays that stay where they are, for a `Player` to repeat.
 
-A *routine* is a `subroutine` whose last two arguments are which part to do, and of how many. Its
-others are contiguous arrays and constant integers. Nothing runs while it is recorded.
+A *routine* is written like a kernel. Its last two arguments are which part to do, and of how many.
+Its others are contiguous arrays and constant integers. Nothing runs while it is recorded.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from types import FunctionType
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import from_dtype, types
 
 from opcm_ros.core.kernels import c_function
@@ -35,6 +36,13 @@ class Slot:
     at: int
     dtype: np.dtype | None = None
     ndim: int = 0
+
+    @property
+    def kind(self) -> Any:
+        """Numba's type of it."""
+        if self.dtype is None:
+            return types.int64
+        return types.Array(from_dtype(self.dtype), self.ndim, "C")
 
     def word(self, builder: Any, words: Any, k: int = 0) -> Any:
         """Emit a load of its k-th word."""
@@ -63,8 +71,11 @@ class Tape:
 
     def call(self, routine: Any, *arguments: Any, parts: int = 1) -> None:
         """Parts may run in any order, or at once."""
-        words: list[int] = []
-        entry = _compiled(routine, self._lay_out(arguments, words)).address
+        words = [0]
+        slots = self._lay_out(arguments, words)
+        if not isinstance(routine, Emitter):
+            words[0], routine = _routine(routine, slots).address, _FORWARD
+        entry = _entry(routine, slots).address
         kept = self.memory.copy(np.array(words, np.int64)).ctypes.data
         self._tickets += [(entry, kept, part, parts) for part in range(parts)]
 
@@ -122,7 +133,7 @@ class Memory:
 
 @dataclass(frozen=True)
 class Emitter:
-    """A routine that writes its own instructions: `emit(builder, slots, words, part, parts)`."""
+    """A routine that writes its instructions: `emit(context, builder, slots, *entry)`."""
 
     source: Callable
     variant: int
@@ -131,57 +142,42 @@ class Emitter:
 
 
 @cache
-def _compiled(routine: Any, slots: tuple) -> Any:
-    if isinstance(routine, Emitter):
-        source, variant, entry = routine.source, routine.variant, _enter_emitted
-        names = {"_routine": _emitted(routine, slots)}
-    else:
-        source, variant, entry = routine, 0, _enter
-        names = {"_routine": routine, "_arguments": _unpacking(slots)}
+def _routine(function: Callable, slots: tuple[Slot, ...]) -> Any:
+    signature = types.void(*(slot.kind for slot in slots), types.int64, types.int64)
+    return c_function(function, signature, fastmath=True)
+
+
+def _forward(context: Any, builder: Any, slots: tuple, words: Any, *rest: Any) -> None:
+    """Emit a call to the routine whose address is the first word."""
+    values = []
+    for slot in slots:
+        first, *shape = (slot.word(builder, words, k) for k in range(1 + slot.ndim))
+        values.append(array_over(context, builder, slot.kind, first, shape) if shape else first)
+    kind = ir.FunctionType(ir.VoidType(), [value.type for value in (*values, *rest)])
+    routine = builder.inttoptr(Slot(0).word(builder, words), kind.as_pointer())
+    builder.call(routine, [*values, *rest])
+
+
+_FORWARD = Emitter(_forward, 0, _forward)
+
+
+@cache
+def _entry(emitter: Emitter, slots: tuple) -> Any:
+    @intrinsic
+    def emitted(_: Any, words: Any, part: Any, parts: Any) -> tuple:
+        return ENTRY, lambda context, builder, _, args: emitter.emit(context, builder, slots, *args)
+
     # Numba's cache goes by a function's file and name.
-    code = entry.__code__.replace(co_filename=source.__code__.co_filename)
-    function = FunctionType(code, {**globals(), **names})
-    digest = hashlib.sha256(f"{source.__module__}{variant}{slots}".encode()).hexdigest()[:12]
-    function.__qualname__ = f"{source.__name__}_{digest}"
-    return c_function(function, ENTRY)
+    source = emitter.source
+    code = _enter.__code__.replace(co_filename=source.__code__.co_filename)
+    function = FunctionType(code, {**globals(), "_emitted": emitted})
+    digest = hashlib.sha256(f"{source.__module__}{emitter.variant}{slots}".encode()).hexdigest()
+    function.__qualname__ = f"{source.__name__}_{digest[:12]}"
+    return c_function(function, ENTRY, fastmath=False)
 
 
-_routine: Any = None
-_arguments: Any = None
+_emitted: Any = None
 
 
 def _enter(words: int, part: int, parts: int) -> None:
-    _routine(*_arguments(words, part, parts))
-
-
-def _enter_emitted(words: int, part: int, parts: int) -> None:
-    _routine(words, part, parts)
-
-
-def _emitted(routine: Emitter, slots: tuple) -> Any:
-    @intrinsic
-    def emitted(_: Any, words: Any, part: Any, parts: Any) -> tuple:
-        return ENTRY, lambda _, builder, __, args: routine.emit(builder, slots, *args)
-
-    return emitted
-
-
-def _unpacking(slots: tuple[Slot, ...]) -> Any:
-    kinds = [
-        types.int64 if slot.dtype is None else types.Array(from_dtype(slot.dtype), slot.ndim, "C")
-        for slot in slots
-    ]
-    together = types.Tuple([*kinds, types.int64, types.int64])
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        values = []
-        for slot, kind in zip(slots, kinds, strict=True):
-            first, *shape = (slot.word(builder, args[0], k) for k in range(1 + slot.ndim))
-            values.append(array_over(context, builder, kind, first, shape) if shape else first)
-        return context.make_tuple(builder, together, [*values, *args[1:]])
-
-    @intrinsic
-    def unpack(_: Any, words: Any, part: Any, parts: Any) -> tuple:
-        return together(*ENTRY.args), emit
-
-    return unpack
+    _emitted(words, part, parts)

@@ -31,7 +31,7 @@ def loop_over(formula: Callable, lanes: int, outputs: int) -> Emitter:
     """The routine `(out, *given)` that sets `out[:, n] = formula(n, *given)`, for `lanes` or more
     columns. The last vector overlaps the one before it."""
 
-    def emit(builder: Any, slots: tuple, words: Any, part: Any, parts: Any) -> None:
+    def emit(_: Any, builder: Any, slots: tuple, words: Any, part: Any, parts: Any) -> None:
         loop = _Loop(builder, words, lanes)
         out, *given = loop.arguments(slots)
         last = builder.sub(out.shape[1].value, WORD(lanes))

@@ -6,13 +6,11 @@ import numpy as np
 from jaxtyping import Float32, Int32
 
 from opcm_ros.core.fast.cpu.lanes import load, spread, store
-from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.native.machine import clear
 
 f32, i32 = np.float32, np.int32
 
 
-@subroutine
 def product(
     one: Float32[np.ndarray, "rows terms"],
     other: Float32[np.ndarray, "terms cols"],
@@ -21,9 +19,9 @@ def product(
     parts: int,
 ) -> None:
     """`one @ other`, in blocks of four rows by eight columns. The last ones overlap the others.
-    Narrower rows spill into the next, which is written after them."""
+    Narrower rows spill into the next, which one part writes after them."""
     (rows, terms), cols = one.shape, other.shape[1]
-    for top in range(0, rows, 4):
+    for top in range(4 * part, rows, 4 * parts):
         second, third, fourth = (
             min(top + 1, rows - 1),
             min(top + 2, rows - 1),
@@ -42,7 +40,6 @@ def product(
             store(out, fourth * cols + left, d)
 
 
-@subroutine
 def inner(
     one: Float32[np.ndarray, "rows n"],
     other: Float32[np.ndarray, "cols n"],
@@ -59,7 +56,6 @@ def inner(
             out[row, col] = total
 
 
-@subroutine
 def top(
     bits: Int32[np.ndarray, " n"],
     ranks: Int32[np.ndarray, " n"],
@@ -83,7 +79,6 @@ def top(
             ties, taken = ties - (ranks[n] == least), taken + 1
 
 
-@subroutine
 def place(
     chosen: Int32[np.ndarray, " count"],
     values: Float32[np.ndarray, "rows count"],
@@ -95,31 +90,3 @@ def place(
     for k in range(len(chosen)):
         for row in range(len(values)):
             placed[row, chosen[k]] = values[row, k]
-
-
-@subroutine
-def enlarge(
-    image: Float32[np.ndarray, "rows cols*channels"],
-    channels: int,
-    lines: Float32[np.ndarray, "2 width*channels"],
-    out: Float32[np.ndarray, "height width*channels"],
-    part: int,
-    parts: int,
-) -> None:
-    """Bilinearly, as `cv2.resize` does. `lines` is room for two widened rows."""
-    rows, cols, width = len(image), image.shape[1] // channels, out.shape[1] // channels
-    across, down, widened = f32(cols / width), rows / len(out), -1
-    for y in range(len(out) * part // parts, len(out) * (part + 1) // parts):
-        row = min(max((y + 0.5) * down - 0.5, 0.0), rows - 1.0)
-        above = min(int(row), rows - 2)
-        for k in range(max(widened + 1, above), above + 2):
-            for x in range(width):
-                col = min(max((f32(x) + f32(0.5)) * across - f32(0.5), f32(0)), f32(cols - 1))
-                left = min(i32(col), i32(cols - 2))
-                for c in range(channels):
-                    a, b = image[k, left * channels + c], image[k, (left + 1) * channels + c]
-                    lines[k & 1, x * channels + c] = a + (col - f32(left)) * (b - a)
-        widened, share = above + 1, f32(row - above)
-        upper, lower, line = lines[above & 1], lines[1 - (above & 1)], out[y]
-        for x in range(len(line)):
-            line[x] = upper[x] + share * (lower[x] - upper[x])

@@ -29,7 +29,7 @@ from opcm_ros.core.types import Window
 
 _NODES_A_THREAD = 300
 """With fewer, waking a thread costs about as much as its help saves."""
-_PATCHES_A_PART, _TRIES_A_PART = 150, 1000
+_PATCHES_A_PART, _TRIES_A_PART, _PRODUCTS_A_PART = 150, 1000, 100_000
 """Each is some tens of microseconds of work."""
 
 
@@ -119,10 +119,11 @@ class CpuLoops:
 
     def product(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         out = self._zeros((*other.shape[:-2], len(one), other.shape[-1]))
+        parts = 1 + one.size * (other.shape[-1] // 8) // _PRODUCTS_A_PART
         for right, result in zip(
             *(a.reshape(-1, *a.shape[-2:]) for a in (other, out)), strict=True
         ):
-            self._call(arrays.product, one, right, result)
+            self._call(arrays.product, one, right, result, parts=parts)
         return out
 
     def inner(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -144,6 +145,12 @@ class CpuLoops:
         return placed
 
     def _enlarge(self, image: np.ndarray, width: int, height: int) -> np.ndarray:
-        out = self._zeros((height, width))
-        self._call(arrays.enlarge, image, 1, self._zeros((2, width)), out)
-        return out
+        """Bilinearly."""
+        down, across = map(_interpolation, (height, width), image.shape)
+        return self.product(self._copy(down), self.product(image, self._copy(across.T)))
+
+
+def _interpolation(many: int, few: int) -> np.ndarray:
+    """The matrix that takes a few samples to many, over the same length."""
+    at = np.clip((np.arange(many) + 0.5) * few / many - 0.5, 0, few - 1)
+    return np.maximum(1 - np.abs(at[:, None] - np.arange(few)), 0).astype(np.float32)

@@ -6,14 +6,12 @@ import numpy as np
 from jaxtyping import Float32
 
 from opcm_ros.core.fast.state import GLOBALS
-from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.matrices import invert
 from opcm_ros.core.native.machine import clear, on_stack
 
 f32 = np.float32
 
 
-@subroutine
 def relax(
     own: Float32[np.ndarray, " n"],
     links: Float32[np.ndarray, "ways n"],

@@ -20,7 +20,6 @@ _ACROSS, _DOWN, _PLACES = SLICES, 2 * SLICES, 3 * SLICES
 _EVEN = np.resize([ONE - 1, 0], SIDE + 1).astype(i16)
 
 
-@subroutine
 def measure(
     slices: Int16[np.ndarray, "slices height width"],
     paths: Float32[np.ndarray, "6 n"],
@@ -87,7 +86,6 @@ def measure(
         sums[11, n], sums[12, n] = total(tm), total(bm)
 
 
-@subroutine
 def match(
     slices: Int16[np.ndarray, "slices height width"],
     paths: Float32[np.ndarray, "4 tries n"],
@@ -117,7 +115,6 @@ def match(
             energies[0, c, n], energies[1, c, n] = total(together), total(apart)
 
 
-@subroutine
 def profile(
     slices: Int16[np.ndarray, "slices height width"],
     paths: Float32[np.ndarray, "4 2 n"],

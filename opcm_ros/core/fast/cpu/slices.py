@@ -55,7 +55,6 @@ def _first_of(pose: int, phase: Float32[np.ndarray, " n"]) -> int:
     return low
 
 
-@subroutine
 def splat(
     events: Int64[np.ndarray, " addresses"],
     poses: Float32[np.ndarray, "12 poses"],
