@@ -17,7 +17,7 @@ from opcm_ros.core.fast.state import (
 )
 from opcm_ros.core.pointwise import Value, at_least, for_each, formula, where
 
-MEMORY_S = 0.11
+MEMORY_S = 0.09
 """Half-life of what was learnt of depth. Old depth smears across occlusions."""
 SAME_PX, SAME_SHARE = 1.5, 0.15
 """Flows within this over a span, plus this share of the parallax, are of one surface."""

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 ITERATIONS = 24
 """Of conjugate gradients."""
-STIFFNESS = 0.4
+STIFFNESS = 0.35
 """Force of a link that is stretched by more than `SMOOTH_PX`: total variation."""
 SMOOTH_PX = 0.1
 BREAKS_PX = 1.8
