@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float32
 
-from opcm_ros.core.fast import doubt
+from opcm_ros.core.fast import bound, doubt
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.lattice import Lattice, spread
 from opcm_ros.core.fast.redraw import redraw, unblend
@@ -48,9 +48,7 @@ class SceneMaps:
         return self._enlarge(self._bound)
 
     def confidence(self) -> Float32[np.ndarray, "height width"]:
-        return doubt.confidence(
-            self.error_bound() * np.float32(self.track.window.length_s / self.canvas.zoom)
-        )
+        return self._confidence(self.error_bound())
 
     def depth(self) -> Float32[np.ndarray, "height width"]:
         """In the unit of the track's twist."""
@@ -66,9 +64,7 @@ class SceneMaps:
 
     def points(self, min_confidence: float) -> Float32[np.ndarray, "n 3"]:
         """One for each point of the lattice; the depth map has no finer detail."""
-        sure = doubt.confidence(
-            self._bound * np.float32(self.track.window.length_s / self.canvas.zoom)
-        )
+        sure = self._confidence(self._bound)
         kept = self._known & (self._values[3] < 0.5) & (sure >= min_confidence)
         x, y, z = self._ends[:, kept]
         z = z / self._values[0, kept]
@@ -97,7 +93,7 @@ class SceneMaps:
 
     @cached_property
     def _bound(self) -> Float32[np.ndarray, "rows cols"]:
-        return doubt.error_bound(self.canvas, self.track, self._lattice_flow[0])
+        return bound.error_bound(self.canvas, self.track, self._lattice_flow[0])
 
     @cached_property
     def _outlines(self) -> Float32[np.ndarray, "3 links"]:
@@ -112,6 +108,9 @@ class SceneMaps:
     def _known(self) -> Bool[np.ndarray, "rows cols"]:
         known = doubt.depth_known(self.canvas, self.track, self.motion).reshape(self.canvas.shape)
         return known.repeat(2, axis=0).repeat(2, axis=1) & (self._values[0] > 0)
+
+    def _confidence(self, px_s: np.ndarray) -> np.ndarray:
+        return bound.confidence(px_s * np.float32(self.track.window.length_s / self.canvas.zoom))
 
     def _draw(self, lattice: np.ndarray) -> np.ndarray:
         """Enlarged, with sharp outlines."""
