@@ -26,9 +26,6 @@ MOVING_S = 0.015
 """Evidence from which a mover is marked: about a window's."""
 UNEXPLAINED = 0.35
 """Share of a still surface's residual that is given out. With a calibrated lens, most is noise."""
-STILL_RIM_CELLS = 0.7
-"""Added around a mover at a standstill. A still background makes no events that would show where it
-begins, so a mover keeps its faint parts and its shadow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +93,6 @@ class SceneMaps:
         return bound.error_bound(self.canvas, self.track, self._lattice_flow[0])
 
     @cached_property
-    def _outlines(self) -> Float32[np.ndarray, "3 links"]:
-        report = self.track.report
-        if not self.track.still:
-            return report.outlines
-        front, back, cut = report.outlines
-        silent = report.scene[MOVER].take(back.astype(int), mode="clip") <= 0
-        return np.stack([front, back, cut + np.float32(STILL_RIM_CELLS) * silent])
-
-    @cached_property
     def _known(self) -> Bool[np.ndarray, "rows cols"]:
         known = doubt.depth_known(self.canvas, self.track, self.motion).reshape(self.canvas.shape)
         return known.repeat(2, axis=0).repeat(2, axis=1) & (self._values[0] > 0)
@@ -115,7 +103,7 @@ class SceneMaps:
     def _draw(self, lattice: np.ndarray) -> np.ndarray:
         """Enlarged, with sharp outlines."""
         image = self._enlarge(lattice)
-        redraw(np.atleast_3d(lattice), self._outlines, np.atleast_3d(image))
+        redraw(np.atleast_3d(lattice), self.track.report.outlines, np.atleast_3d(image))
         return image
 
     def _enlarge(self, lattice: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ DAMPING = 0.1
 LEAST_PX, LEAST_SHARE = 0.4, 0.037
 """A mover's residual exceeds this many pixels over the span, plus this share of the flow of what
 stands still: a lens or a gyro may be that far off."""
-ROUND = 0.1
+ROUND = 0.05
 """Share of a node's information that is credited to every direction in judging that."""
 SUPPORTED = 0.3
 """Information, in 1/px², from which a node's events count as showing a mover."""

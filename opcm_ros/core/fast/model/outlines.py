@@ -10,7 +10,7 @@ import math
 from typing import TYPE_CHECKING
 
 from opcm_ros.core.fast.canvas import Field, Grid
-from opcm_ros.core.fast.model.paths import ALONG_X, ALONG_Y, Course, apart
+from opcm_ros.core.fast.model.paths import ALONG_X, ALONG_Y, Course, apart, at_rest
 from opcm_ros.core.fast.patch import NOWHERE, SIDE
 from opcm_ros.core.fast.state import (
     INVERSE_DEPTH,
@@ -40,6 +40,9 @@ LOUDEST = 2.0
 EDGE, MOVERS_EDGE = 0.3, 0.75
 """Weight of the gain on the outline itself. A near surface may have a faint rim beyond its last
 strong edge, and is better drawn too wide than too narrow. A mover's rim is seldom faint."""
+STILL_RIM_CELLS = 0.7
+"""Added around a mover at a standstill. A still background makes no events that would show where it
+begins, so a mover keeps its faint parts and its shadow."""
 HELD = 0.01
 """Cost of each squared pixel from the node in front, where a silent outline is put."""
 
@@ -53,7 +56,7 @@ def outline(
     chosen = loops.top(jumps, math.ceil(nodes * LINKS_A_NODE))
     links = _links(len(chosen), grid, task, chosen, jumps, scene, course, path)
     energies = loops.profile(slices, links[:8].reshape(4, 2, -1), links[8])
-    return _cuts(len(chosen), grid, scene, links[8:], energies)
+    return _cuts(len(chosen), grid, task, scene, links[8:], energies)
 
 
 @for_each(2)
@@ -106,7 +109,7 @@ def _links(
 
 
 @for_each(3)
-def _cuts(k: Value, grid: Grid, scene: Scene, links: Field, energies: Field) -> tuple:
+def _cuts(k: Value, grid: Grid, task: Task, scene: Scene, links: Field, energies: Field) -> tuple:
     """The cut that leaves each side the most of its own flow's gain."""
     front, back = links[1, k], links[2, k]
     onward, per_px = where(back > front, 1.0, -1.0), grid.per_px[index(links[0, k], 1)]
@@ -122,4 +125,5 @@ def _cuts(k: Value, grid: Grid, scene: Scene, links: Field, energies: Field) -> 
         cells = MIDDLE_CELLS + onward * (line - (SIDE - 1) / 2) * per_px
         worth = before + 0.5 * gain + edge * ours - HELD * (cells / per_px) ** 2
         best, cut, before = at_least(worth, best), where(worth > best, cells, cut), before + gain
-    return front, back, cut
+    silent = at_rest(task) & (scene[MOVER, index(back, scene.shape[1] - 1)] <= 0)
+    return front, back, cut + silent * STILL_RIM_CELLS

@@ -30,6 +30,8 @@ SEEN = 8
 
 EDGE_PX = 4.0
 """A patch counts fully from this far inside the sensor's view."""
+_RESTING = 1e-3
+"""In rad/s and m/s: more than a standstill's twist, and less than any that is estimated."""
 
 
 @for_each(9)
@@ -61,6 +63,12 @@ def trace(n: Value, grid: Grid, task: Task, scene: Scene, backdrop: Field) -> tu
         way[1] * task.span_s,
         within(at_most(first, last) / (task.level * EDGE_PX), 0.0, 1.0),
     )
+
+
+@formula
+def at_rest(task: Task) -> Value:
+    """Whether the camera is held still. Any events that line up are then a mover's."""
+    return sum(abs(task.twist[axis]) for axis in range(6)) < _RESTING
 
 
 @formula

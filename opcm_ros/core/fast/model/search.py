@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from opcm_ros.core.fast.canvas import Field, Grid
 from opcm_ros.core.fast.geometry import coarse
-from opcm_ros.core.fast.model.paths import ALONG_X, ALONG_Y, SEEN, Course, apart
+from opcm_ros.core.fast.model.paths import ALONG_X, ALONG_Y, SEEN, Course, apart, at_rest
 from opcm_ros.core.fast.patch import NOWHERE
 from opcm_ros.core.fast.state import (
     INVERSE_DEPTH,
@@ -47,7 +47,9 @@ QUIET = 5.0
 """Energy added to the slices' own, the unit of a gain, so that a few events decide nothing."""
 NEIGHBOUR_MARGIN, DEPTH_MARGIN, MOVER_MARGIN = 0.25, 1.6, 2.5
 """The gain that each kind of try needs. The more there are of a kind, the likelier is a fluke."""
-RIM_NODES, RIM_MARGIN = 5.0, 1.0
+STILL_MARGIN = 0.8
+"""In place of the last, while the camera is at rest."""
+RIM_NODES, RIM_MARGIN = 5.0, 0.7
 """This near the view's edge, where new surfaces come in, a depth needs only that gain."""
 COMPANY = 0.14
 """Taken off the first for each neighbour that differs, beyond the three of a straight outline."""
@@ -69,7 +71,9 @@ def search(
     best = _best_neighbour(nodes, grid, task, course, tries, energies)
     chosen = loops.top(best[2], math.ceil(nodes * SWEPT_SHARE))
     far = _sweep(_TRIES * len(chosen), task, chosen, scene, course).reshape(7, _TRIES, -1)
-    won = _winners(len(chosen), grid, chosen, course, energies, far, loops.match(slices, far[:4]))
+    won = _winners(
+        len(chosen), grid, task, chosen, course, energies, far, loops.match(slices, far[:4])
+    )
     found = _adopt(nodes, task, scene, course, energies, best, loops.place(nodes, chosen, won))
     return found[:7], found[7:]
 
@@ -114,7 +118,7 @@ def _best_neighbour(
         better, others = (gain > best) & tried, others + tried
         best, whose = where(better, gain, best), where(better, grid.near[k, n], whose)
     # A node that differs from most of its neighbours needs a reason to stay, and none to change.
-    takes = (best * course[SEEN, n] > NEIGHBOUR_MARGIN - COMPANY * (2 * others - 3)) & (others > 0)
+    takes = (best > NEIGHBOUR_MARGIN - COMPANY * (2 * others - 3)) & (others > 0)
     blur = at_least(SLICES * SHARP * events - energies[0, 0, n], 0.0) / (events + 2 * QUIET)
     # Now and then, a node that is merely second in line gets its turn.
     luck = 0.3 + (index(task.dither[0] * 1024, 1023) + n * 633) % 1024 / 1024
@@ -152,6 +156,7 @@ def _sweep(m: Value, task: Task, chosen: Field, scene: Scene, course: Course) ->
 def _winners(
     column: Value,
     grid: Grid,
+    task: Task,
     chosen: Field,
     course: Course,
     own: Field,
@@ -162,8 +167,9 @@ def _winners(
     n, best, winner = chosen[column], -1e3, 0.0
     across = at_most(grid.places[0, n], grid.across.shape[1] - 1 - grid.places[0, n])
     inside = at_most(across, at_most(grid.places[1, n], grid.down.shape[1] - 1 - grid.places[1, n]))
+    for_movers = where(at_rest(task), STILL_MARGIN, MOVER_MARGIN)
     for k in range(_TRIES):
-        margin = where(inside < RIM_NODES, RIM_MARGIN, DEPTH_MARGIN) if k < DEPTHS else MOVER_MARGIN
+        margin = where(inside < RIM_NODES, RIM_MARGIN, DEPTH_MARGIN) if k < DEPTHS else for_movers
         gain = _gain(energies, k, column, own, n) * course[SEEN, n] - margin
         best, winner = at_least(gain, best), where(gain > best, k, winner)
     k = index(winner, _TRIES - 1)
