@@ -7,6 +7,8 @@ over the root of the *firmness*: the information nearby, in the direction that h
 
 from __future__ import annotations
 
+import math
+
 import cv2
 import numpy as np
 from jaxtyping import Float32
@@ -14,31 +16,37 @@ from jaxtyping import Float32
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.state import INVERSE_DEPTH, MOVER, RESIDUAL_X, RESIDUAL_Y, XX, XY, YY
 from opcm_ros.core.fast.track import Track
-from opcm_ros.core.fast.twist import LINEAR
+from opcm_ros.core.fast.twist import ANGULAR, LINEAR
+from opcm_ros.core.types import POSES
 
-FILLED_IN_PX = 0.026
+FILLED_IN_PX = 0.029
 """Over the span and over the share of the view that shows something: flow is filled in."""
-MISFIT = 4.7
+MISFIT = 4.2
 """Times the residual that the events ask of what is taken to be still."""
-JUMP = 1.0
+JUMP = 1.05
 """Share of a jump in the flow nearby: either surface could be the one."""
-NO_ODOMETRY = 0.072
+NO_ODOMETRY = 0.086
 """Share of the parallax, where the events must give the travel as well as the depth."""
-NO_GYRO_PX = 0.27
+NO_GYRO_PX = 0.26
 """Over the span, where they must give the turn."""
 # These count in full, whatever the firmness.
-FAINT = 0.135
+FAINT = 0.131
 """Share of the speed, over the root of all the information nearby."""
+EMPTY_PX, HALF_EMPTY = 3.0, 0.03
+"""Over the span, far from any event; and the information, in 1/px², that halves this."""
+SWERVE = 0.08
+"""Share of how far the window's measured turn is from the span's, which the events check."""
 CONVERGING = 0.5
 """Times the last step."""
-MOVER_PX = 0.25
+MOVER_PX = 0.35
 """Over the span. A mover has no twist to hold it together."""
 SHAKE = 0.088
 """Share of the speed that the unmeasured acceleration adds in a span."""
 UNBORROWED = 0.3
 """`FAINT` and `SHAKE` grow with the share of the span that is borrowed, plus this."""
 SILENCE = 0.1
-"""At a standstill silence is evidence, and this share is left of `FILLED_IN_PX` and of `JUMP`²."""
+"""At a standstill silence is evidence, and this share is left of the bound for what is bare.
+It is left of the square of that for a jump, since outlines are then drawn wide."""
 UNSEEN_PX_S = 100.0
 """Added where the events show nothing at all: a bare wall could be moving at any speed."""
 HALF_CONFIDENT_PX = 0.5
@@ -78,12 +86,15 @@ def error_bound(
         way = np.hypot(*np.tensordot(track.twist[LINEAR], canvas.grid.per_linear, 1))
         parallax = way * scene[INVERSE_DEPTH] * (track.rescale * canvas.zoom)
         loose += NO_ODOMETRY**2 * pooled(still * parallax**2, 1)
-    shaken = track.shake * window.span_s * borrowed * float(canvas.grid.lens[0]) * canvas.zoom
+    turns, focal_px = track.measured[:, ANGULAR], float(canvas.grid.lens[0]) * canvas.zoom
+    swerve = turns[min(int(window.start_phase * POSES), POSES - 1) :].mean(0) - turns.mean(0)
+    turn = math.hypot(SHAKE * track.shake * window.span_s * borrowed, *SWERVE * swerve)
     at_nodes = (
         loose / firmness
         + (CONVERGING * per_span * pooled(np.hypot(*track.report.moved), 1)) ** 2
         + (MOVER_PX * per_span) ** 2 * pooled(~still, 0.5)
-        + (SHAKE * shaken) ** 2
+        + (EMPTY_PX * per_span * silence / (1 + pooled(support, 3) / HALF_EMPTY)) ** 2
+        + (turn * focal_px) ** 2
     )
 
     uneven = flow - cv2.GaussianBlur(flow, (0, 0), 3, borderType=cv2.BORDER_REPLICATE)

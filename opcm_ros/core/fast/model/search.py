@@ -71,9 +71,8 @@ def search(
     best = _best_neighbour(nodes, grid, task, course, tries, energies)
     chosen = loops.top(best[2], math.ceil(nodes * SWEPT_SHARE))
     far = _sweep(_TRIES * len(chosen), task, chosen, scene, course).reshape(7, _TRIES, -1)
-    won = _winners(
-        len(chosen), grid, task, chosen, course, energies, far, loops.match(slices, far[:4])
-    )
+    swept = loops.match(slices, far[:4])
+    won = _winners(len(chosen), grid, task, chosen, course, energies, far, swept)
     found = _adopt(nodes, task, scene, course, energies, best, loops.place(nodes, chosen, won))
     return found[:7], found[7:]
 
