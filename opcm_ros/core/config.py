@@ -38,7 +38,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "ecd": {"window_ms": 30.0, "cell_px": 8, "reference_iterations": 25},
     "davis346": {"window_ms": 20.0, "mount": "forward", "imu_axes": "libcaer"},
-    "hd": {"window_ms": 20.0, "image_stride": 2},
+    "hd": {"window_ms": 20.0, "max_events": 60_000, "image_stride": 2},
 }
 
 

@@ -12,7 +12,7 @@ from opcm_ros.core.config import Config
 from opcm_ros.core.fast import standstill
 from opcm_ros.core.fast.audit import Audit, strays
 from opcm_ros.core.fast.canvas import Canvas
-from opcm_ros.core.fast.doubt import motion_of
+from opcm_ros.core.fast.ego_motion import motion_of
 from opcm_ros.core.fast.lattice import Lattice
 from opcm_ros.core.fast.reach import trimmed
 from opcm_ros.core.fast.scene_maps import SceneMaps
@@ -98,6 +98,7 @@ class FastSolver:
         """Run every program once."""
         track = self._tracker.run(blank, "none", False, None, WARM)
         self._solution(blank, self._tracker.run(blank, "none", False, track, WARM), "")
+        standstill.warm_up(self._canvas, blank)
         turning = replace(blank, t_span_ns=-(10**8), angular=np.zeros((POSES, 3), np.float32))
         trimmed(turning, "gyro", track.but(prior="gyro"), self._config, 1)
 

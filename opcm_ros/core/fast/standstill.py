@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 
-import cv2
 import numpy as np
+from jaxtyping import Bool, Float32, Int32, UInt16
 
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.state import SLICES
 from opcm_ros.core.fast.track import PRIORS, Track
+from opcm_ros.core.kernels import kernel
 from opcm_ros.core.types import Window
 
 BIAS_RAD_S = 0.07
@@ -23,11 +24,11 @@ TREMBLE_RAD_S = 0.006
 CREEP_M_S = 0.08
 """Odometry at rest may read this much."""
 BUSY_WITH_GYRO, BUSY_WITHOUT = 0.45, 0.2
-"""Share of the view within `_AROUND` of motion, up to which that is taken for movers'."""
+"""Share of the view within `_BUSY_NODES` of motion, up to which that is taken for movers'."""
 FIRED, FIRED_EVENTS = 0.25, 8
 """Share of the view beside nodes with this many events over the noise, from which the camera moves.
 While it is held still, a moving camera's events do not line up, so their number has to tell."""
-_AROUND = np.ones((7, 7), np.uint8)
+_BUSY_NODES, _MOST_COUNTED = 3, 10_000
 
 
 def seems_still(canvas: Canvas, track: Track) -> bool:
@@ -35,36 +36,92 @@ def seems_still(canvas: Canvas, track: Track) -> bool:
     window = track.window
     if (has_linear and _travels(window)) or (has_angular and not _rests(window)):
         return False
-    if _fired_share(canvas, window) > FIRED:
-        return False
-    busy = cv2.dilate(track.shown.view(np.uint8).reshape(canvas.shape), _AROUND)
+    busy = BUSY_WITH_GYRO if has_angular else BUSY_WITHOUT
     return (
-        int(np.count_nonzero(busy)) < (BUSY_WITH_GYRO if has_angular else BUSY_WITHOUT) * busy.size
+        _fired_share(canvas, window) <= FIRED
+        and _share_near(canvas, track.shown, _BUSY_NODES) < busy
     )
+
+
+def warm_up(canvas: Canvas, blank: Window) -> None:
+    """Compile the kernels."""
+    _fired_share(canvas, blank)
+    _turning(np.zeros((SLICES, 3), np.float32))
 
 
 def _fired_share(canvas: Canvas, window: Window) -> float:
-    (rows, cols), (height, width) = canvas.shape, canvas.event_rays.shape[:2]
-    stride = 1 + len(window.x) // 10_000
-    x, y = window.x[::stride].astype(int), window.y[::stride].astype(int)
-    counts = stride * np.bincount(
-        y * rows // height * cols + x * cols // width, minlength=rows * cols
-    )
-    noise = np.partition(counts, len(counts) // 4)[len(counts) // 4]
-    fired = (counts >= FIRED_EVENTS * stride + 4 * noise).view(np.uint8).reshape(rows, cols)
-    return float(cv2.dilate(fired, _AROUND[:3, :3]).mean())
+    counts, stride = np.zeros(canvas.shape, np.int32), 1 + len(window.x) // _MOST_COUNTED
+    noise = _count(window.x, window.y, stride, *canvas.event_rays.shape[:2], counts)
+    return _share_near(canvas, counts >= FIRED_EVENTS + 4 * noise, 1)
+
+
+def _share_near(canvas: Canvas, marked: np.ndarray, nodes: int) -> float:
+    return _spread(marked.reshape(canvas.shape), nodes, np.zeros(canvas.shape[1], np.int32))
+
+
+@kernel
+def _count(
+    x: UInt16[np.ndarray, " n"],
+    y: UInt16[np.ndarray, " n"],
+    stride: int,
+    height: int,
+    width: int,
+    counts: Int32[np.ndarray, "rows cols"],
+) -> int:
+    """Count every `stride`-th event in its cell. Returns the lower quartile of the counts."""
+    rows, cols = counts.shape
+    for n in range(0, len(x), stride):
+        counts[int((y[n] + 1e-6) * (rows / height)), int((x[n] + 1e-6) * (cols / width))] += 1
+    for quartile in range(len(x)):
+        within = 0
+        for row in range(rows):
+            for col in range(cols):
+                within += counts[row, col] <= quartile
+        if within > counts.size // 4:
+            return quartile
+    return len(x)
+
+
+@kernel
+def _spread(marked: Bool[np.ndarray, "rows cols"], reach: int, until: np.ndarray) -> float:
+    """The share of the nodes within `reach` rows and columns of a marked one.
+
+    `until` is the row before which each column is covered, going down `reach` rows ahead.
+    """
+    (rows, cols), covered = marked.shape, 0
+    for row in range(rows + reach):
+        for col in range(cols if row < rows else 0):
+            if marked[row, col]:
+                for near in range(max(col - reach, 0), min(col + reach + 1, cols)):
+                    until[near] = row + reach + 1
+        for col in range(cols if row >= reach else 0):
+            covered += until[col] > row - reach
+    return covered / marked.size
 
 
 def _rests(window: Window) -> bool:
     assert window.angular is not None
-    if (
-        np.abs(window.angular[-1]).max() > BIAS_RAD_S + 5 * TREMBLE_RAD_S
-    ):  # The usual case, at once.
-        return False
-    means = window.angular.reshape(SLICES, -1, 3).mean(axis=1)
+    last, mean, tremble = _turning(np.ascontiguousarray(window.angular, np.float32))
     # The noise of poses, and of odometry, is no tremble.
-    steady = window.angular_source != "imu" or means.std(axis=0).max() < TREMBLE_RAD_S
-    return bool(steady and np.abs(means.mean(axis=0)).max() < BIAS_RAD_S)
+    steady = window.angular_source != "imu" or tremble < TREMBLE_RAD_S
+    return steady and mean < BIAS_RAD_S and last <= BIAS_RAD_S + 5 * TREMBLE_RAD_S
+
+
+@kernel
+def _turning(angular: Float32[np.ndarray, "poses 3"]) -> tuple[float, float, float]:
+    """The largest of any axis: the last rate, the mean, and the deviation of the slices' means."""
+    last = mean = variance = 0.0
+    each = len(angular) // SLICES
+    for axis in range(3):
+        total = squares = 0.0
+        for part in range(SLICES):
+            rate = 0.0
+            for k in range(part * each, (part + 1) * each):
+                rate += angular[k, axis] / each
+            total, squares = total + rate / SLICES, squares + rate * rate / SLICES
+        last, mean = max(last, abs(float(angular[-1, axis]))), max(mean, abs(total))
+        variance = max(variance, squares - total * total)
+    return last, mean, math.sqrt(variance)
 
 
 def _travels(window: Window) -> bool:

@@ -86,8 +86,11 @@ class Track:
 
     def but(self, **changes: Any) -> Track:
         """As `dataclasses.replace`, which is several times slower."""
-        other, own = object.__new__(Track), vars(self)
-        vars(other).update({name: own[name] for name in self.__dataclass_fields__}, **changes)
+        other = object.__new__(Track)
+        fields = vars(other)
+        fields.update(vars(self), **changes)
+        for name in _CACHED:
+            fields.pop(name, None)
         return other
 
     @property
@@ -155,3 +158,6 @@ class Track:
     def unexplained(self) -> float:
         """The share of movers among the nodes that show something."""
         return self.digest.movers / (self.digest.showing + SILENT * len(self.shown))
+
+
+_CACHED = [name for name, member in vars(Track).items() if isinstance(member, cached_property)]
