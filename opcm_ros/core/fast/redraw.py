@@ -14,14 +14,17 @@ def unblend(
     outlines: Float32[np.ndarray, "3 links"],
     lattice: Float32[np.ndarray, "fields rows cols"],
 ) -> None:
-    """Beside a jump, give a node's four points of the lattice that node's values alone."""
-    cols = lattice.shape[2] // 2
+    """Beside a jump, give each point of the lattice the values of its own node alone. That goes for
+    the next points along the jump too, which a corner would tinge."""
+    (_, rows, cols), last = lattice.shape, nodes.shape[1] - 1
     for k in range(outlines.shape[1]):
+        first = min(max(int(min(outlines[0, k], outlines[1, k])), 0), last)
         if outlines[0, k] != outlines[1, k]:
-            for side in range(2):
-                node = min(max(int(outlines[side, k]), 0), nodes.shape[1] - 1)
-                for quarter in range(4):
-                    row, col = 2 * (node // cols) + quarter // 2, 2 * (node % cols) + quarter % 2
+            down = abs(outlines[0, k] - outlines[1, k]) > 1
+            top, left = 2 * (first // (cols // 2)) - (not down), 2 * (first % (cols // 2)) - down
+            for row in range(max(top, 0), min(top + 4, rows)):
+                for col in range(max(left, 0), min(left + 4, cols)):
+                    node = row // 2 * (cols // 2) + col // 2
                     for field in range(len(nodes)):
                         lattice[field, row, col] = nodes[field, node]
 
