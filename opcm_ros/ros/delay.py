@@ -32,6 +32,7 @@ from opcm_ros.ros.player import Message, Player, parameters_for
 from opcm_ros.ros.process import NodeProcess
 from opcm_ros.ros.transport import open_node, stay_on_this_machine
 from opcm_ros.simulation.synthetic import SyntheticFlight
+from opcm_ros.stream.memory import reserve
 from opcm_ros.stream.schedule import Span
 
 _QUIET_S = 1.0
@@ -61,6 +62,8 @@ def measure_delay(
     everything = recording_messages(recording, "evt3" if in_evt3 else "mono")
     # Read beforehand, so that the sender takes little from the node.
     messages = list(takewhile(lambda m: m[2] < start_ns + seconds * 1e9, everything))
+    images = (messages[-1][2] - start_ns) / 1e6 / config.window_ms  # And room for what comes back.
+    reserve(int(images * 8 * recording.width * recording.height / config.image_stride**2))
     stay_on_this_machine()
     namespace = f"/opcm_replay_{os.getpid()}"
     settings = asdict(config) | parameters_for(recording) | {"preset": config.preset}

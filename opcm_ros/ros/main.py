@@ -27,6 +27,8 @@ def main() -> int:
         return 0
     keep_blas_to_one_thread()
     keep_freed_memory()
+    # OpenCV waits for each of its threads, and live the other cores are often taken.
+    os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
     stopping = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         # Not in the handler itself, which may have interrupted a holder of the event's lock.
