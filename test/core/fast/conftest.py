@@ -19,18 +19,28 @@ class StagedFlight(SyntheticFlight):
     Args:
         sway, turn: Factors on the usual translation and rotation.
         drift: A steady velocity that is added.
+        hop: A way that is added smoothly within the first half second.
         boxes: Centre, half size and velocity of each.
         light: Hertz, then the swing of log brightness in the room, and on the added boxes.
     """
 
     def __init__(
-        self, seed=0, duration_s=0.7, sway=1, turn=1, drift=(0, 0, 0), boxes=(), light=None, **more
+        self,
+        seed=0,
+        duration_s=0.7,
+        sway=1,
+        turn=1,
+        drift=(0, 0, 0),
+        hop=(0, 0, 0),
+        boxes=(),
+        light=None,
+        **more,
     ):
         haste = 6 if light else 1  # A faster flight is rendered more often; its path is slowed.
         super().__init__(seed, duration_s, speed=haste, **more)
         self._rates = self._rates / haste
         self._sizes = self._sizes * np.repeat([sway, turn], 3)[:, None]
-        self._drift, room = np.array(drift), self._room
+        self._drift, self._hop, room = np.array(drift), np.array(hop), self._room
         furniture = len(room.boxes)
         centres, halves, velocities = np.reshape(boxes, (-1, 3, 3)).transpose(1, 0, 2)
         room = replace(
@@ -49,7 +59,7 @@ class StagedFlight(SyntheticFlight):
 
     def _pose(self, t_s):
         rotation, position = super()._pose(t_s)
-        return rotation, position + self._drift * t_s
+        return rotation, position + self._drift * t_s + self._hop * np.sin(np.pi * min(t_s, 0.5))
 
 
 @pytest.fixture(scope="session")

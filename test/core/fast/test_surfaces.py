@@ -83,3 +83,12 @@ def test_a_movers_outline_is_right_to_two_pixels(seed, flight, solve):
             shares.append(result.moving[(away > 2) & (away < 6) & (result.event_image > 0)].mean())
     assert np.mean(outside) < 0.25
     assert np.mean(inside) > 0.75
+
+
+def test_a_mover_keeps_its_mark_when_the_camera_comes_to_travel_along_it(staged, solve, judge_all):
+    """Its flow then also fits a still box at half the distance."""
+    box = ((2.5, -0.9, 0.2), (0.3, 0.3, 0.3), (0, 0.5, 0))
+    scene = staged(0, 1.5, sway=0, turn=0.3, drift=(0, -0.5, 0), hop=(0, 0, 0.25), boxes=(box,))
+    seen = judge_all(solve(scene)[-6:], scene)
+    assert seen.moving[seen.true_moving].mean() > 0.7
+    assert seen.moving[~seen.true_moving].mean() < 0.05
