@@ -17,9 +17,6 @@ SHORTFALLS = {
         "seed 3": "with a mover, odometry alone gives 0.30 px, and events alone 0.27",
         "seed 14": "with a mover, odometry alone gives 0.46 px, a gyro 0.38, and events alone 0.35",
     },
-    "test_degenerate_windows_give_finite_flow_and_spare_the_next": {
-        "fast": "the next window starts warm from a bad one, and is 28 px/s off"
-    },
     "test_a_lens_that_folds_gives_the_right_flow_in_its_corners_too": {
         "": "the flow is right, but its bound covers 78 %"
     },

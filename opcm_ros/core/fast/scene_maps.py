@@ -38,6 +38,8 @@ class SceneMaps:
 
     def flow(self) -> Float32[np.ndarray, "height width 2"] | None:
         """In px/s; None if the solver has diverged."""
+        if self.track.still and not self.track.informed and np.isfinite(self.track.nearness):
+            return np.zeros((self.view.camera.height, self.view.camera.width, 2), np.float32)
         moved, finite = self._lattice_flow
         return self._draw(moved) if finite else None
 

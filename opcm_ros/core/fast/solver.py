@@ -92,6 +92,9 @@ class FastSolver:
         self._trial: Work[Track | None] | None = None
         """Cold starts on a window that has an answer already. It gives a better one, or None."""
         self._overdue = False
+        self._retried = False
+        """Whether there has been a fresh try since the last plain cold start. The first need not
+        wait for `_COLD_EVERY`, if a scene that was lost shows again."""
         self._trust, self._on_offer = Trust(), ""
 
     def warm_up(self, blank: Window) -> None:
@@ -147,10 +150,7 @@ class FastSolver:
         if not last.still and window.span_s > _GROWN * self._first_span_s:
             self._first_span_s = window.span_s
             return self._start_cold(window, prior)
-        guided = PRIORS[prior][0] or last.still
-        dense = len(window.phase) > DENSE_EVENTS
-        fresh = elapsed_s < max(_FRESH_S, 1.5 * window.length_s * dense)
-        schedule = UNGUIDED if not guided else WARM if fresh else OLD
+        schedule = self._warm_schedule(window, prior, last, elapsed_s)
         track = self._tracker.run(window, prior, last.still, last, schedule)
         self._calm = self._calm + 1 if standstill.seems_still(self._canvas, track) else 0
         if track.still:
@@ -159,13 +159,21 @@ class FastSolver:
             self._trial = None
             return self._tracker.run(window, prior, True, None, STILL)
         found_again = track.informed and not last.informed and track.sharpness < _SHARP
-        if (found_again or track.unexplained > _UNEXPLAINED) and not young and not self._trial:
-            self._trial = self._try_afresh(track)
+        lost = found_again or track.unexplained > _UNEXPLAINED
+        if not self._trial and ((lost and not young) or (found_again and not self._retried)):
+            self._trial, self._retried = self._try_afresh(track), True
         return track
+
+    def _warm_schedule(self, window: Window, prior: str, last: Track, elapsed_s: float) -> Schedule:
+        if not (PRIORS[prior][0] or last.still):
+            return UNGUIDED
+        dense = len(window.phase) > DENSE_EVENTS
+        return WARM if elapsed_s < max(_FRESH_S, 1.5 * window.length_s * dense) else OLD
 
     def _start_cold(self, window: Window, prior: str) -> Track:
         """Live, what does not fit into this window is spread over the next ones."""
-        self._put_off, self._trial, self._since_cold, self._calm = [], None, 0, 0
+        self._put_off, self._trial, self._retried = [], None, False
+        self._since_cold = self._calm = 0
         if window.live and len(window.phase) > DENSE_EVENTS:
             self._put_off = list(programs(SPREAD))
             return self._work_off(window, prior, None)

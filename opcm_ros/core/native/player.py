@@ -28,8 +28,10 @@ _PATIENCE_NS = 500_000
 
 
 class Player:
-    """Attributes:
-    ended_ns: When each ticket of the last play was done, on the monotonic clock.
+    """Plays one tape, for one caller at a time.
+
+    Attributes:
+        ended_ns: When each ticket of the last play was done, on the monotonic clock.
     """
 
     def __init__(self, tickets: Int64[np.ndarray, "tickets 4"], memory: object) -> None:

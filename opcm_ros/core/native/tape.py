@@ -51,8 +51,10 @@ class Slot:
 
 
 class Tape:
-    """Attributes:
-    marks: How many tickets there were at each `mark`.
+    """A list of calls.
+
+    Attributes:
+        marks: How many tickets there were at each `mark`.
     """
 
     def __init__(self, memory: Memory) -> None:

@@ -70,3 +70,8 @@ def test_a_warm_window_is_one_transfer_in_and_one_out(prior, start, pipeline, mo
     with jax.transfer_guard("disallow"):  # Any transfer but those two would raise.
         assert np.isfinite(next(results).error_bound).all()
     assert moved == [("device_put", 1), ("device_get", 1)]
+
+
+def test_threads_do_not_change_the_flow(start, solve):
+    for one, two in zip(solve(start, threads=1), solve(start, threads=2), strict=True):
+        assert np.array_equal(one.flow, two.flow)

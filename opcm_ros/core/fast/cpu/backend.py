@@ -52,7 +52,7 @@ class CpuBackend:
         return scene
 
     def run(self, window: Window, orders: Orders, scene: Scene) -> tuple[Scene, Report]:
-        self._held = splatting.point_at(window, self._events)
+        self._held = splatting.point_at(window, self._events)  # The tape has only addresses.
         change: np.ndarray | int = 0
         for one in orders:
             self._orders[:], self._scene[:], self._earlier[:] = one, scene, change
