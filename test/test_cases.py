@@ -14,58 +14,57 @@ DEPTH = {"depth_error_%": 10, "false_mover_%": 2}
 NO_ODOMETRY, NO_LENS = ("--set", "velocity_topic=none"), ("--calibration", "none")
 # The scorer reads a true depth beside `time_to_contact`, and real-road has none.
 NO_CONTACT = ("--maps", "confidence", "depth", "moving", "error_bound")
-ROUNDING = 1.03
-"""The search makes discrete choices, so another processor's rounding moves a figure a little."""
-BOUNDED = {"covered_%": 85}
+BOUNDED, TIGHT = {"covered_%": 85}, {"bound_ratio": 3.5}
 CASES = {
     # The case, the prior and more flags: the figures at most, and at least.
     ("real-road", "rigid", *NO_CONTACT): (
-        {"static_aee": 0.1, "mover_aee": 0.45, "linear_error": 0.01, "angular_error": 0.01},
+        {"static_aee": 0.1, "mover_aee": 0.40, "linear_error": 0.01, "angular_error": 0.01} | TIGHT,
         {"mover_iou": 0.7, **BOUNDED},
     ),
     ("real-road", "rigid", *NO_CONTACT, *NO_LENS): ({"static_aee": 0.15}, {}),
+    ("real-road", "none"): ({"static_aee": 0.1}, {}),
     ("real-slider", "rigid"): (
-        {"aee": 0.15, "depth_error_%": 6, "false_mover_%": 1, "bound_ratio": 3.5},
+        {"aee": 0.15, "depth_error_%": 6, "false_mover_%": 1, **TIGHT},
         BOUNDED,
     ),
     ("real-slider", "none"): ({"aee": 0.22}, BOUNDED),
     ("real-slider", "rigid", *NO_LENS): ({"aee": 0.24}, {}),
-    ("real-turn", "rigid"): ({"aee": 0.16, "bound_ratio": 3.5}, BOUNDED),
+    ("real-turn", "rigid"): ({"aee": 0.16, **TIGHT}, BOUNDED),
     ("real-turn", "none"): ({"aee": 0.40}, BOUNDED),
     ("real-turn", "rigid", *NO_LENS): ({"aee": 0.30}, {}),
-    ("real-flicker", "rigid"): ({"aee": 0.40}, BOUNDED),
-    ("real-mvsec", "rigid"): ({"aee": 0.12}, BOUNDED),
+    ("real-flicker", "rigid"): ({"aee": 0.40, **TIGHT}, BOUNDED),
+    ("real-mvsec", "rigid"): ({"aee": 0.12, **TIGHT}, BOUNDED),
     ("real-mvsec", "paper"): ({"aee": 0.20}, {}),
     ("real-mvsec", "none"): ({"aee": 0.20}, {}),
     ("real-shapes", "rigid"): ({"aee": 0.70}, {}),
     ("sim-flying", "rigid"): (
-        {"aee": 0.075, "confident_ratio": 0.7, "bound_ratio": 3.5, **DEPTH},
+        {"aee": 0.075, "confident_ratio": 0.7, **TIGHT, **DEPTH},
         {"depth_known_%": 50, **BOUNDED},
     ),
     ("sim-flying", "rigid", *NO_ODOMETRY): ({"aee": 0.09}, {}),
     ("sim-flying", "paper"): ({"aee": 0.28}, {}),
     ("sim-flying", "none"): ({"aee": 0.28}, {}),
     ("sim-agile", "rigid"): (
-        {"aee": 0.13, "confident_ratio": 0.8, **DEPTH},
+        {"aee": 0.13, "confident_ratio": 0.8, **TIGHT, **DEPTH},
         {"depth_known_%": 50, **BOUNDED},
     ),
     ("sim-agile", "rigid", *NO_ODOMETRY): ({"aee": 0.15}, {}),
     ("sim-mover", "rigid"): (
-        {"aee": 0.125, "confident_ratio": 0.5, "mover_aee": 0.40},
+        {"aee": 0.125, "confident_ratio": 0.5, "mover_aee": 0.40, **TIGHT},
         {"mover_iou": 0.75, **BOUNDED},
     ),
-    ("sim-lamp", "rigid"): ({"aee": 0.15}, BOUNDED),
+    ("sim-lamp", "rigid"): ({"aee": 0.15, **TIGHT}, BOUNDED),
     ("sim-lamp", "none"): ({"aee": 0.40}, {}),
     ("sim-poles", "rigid"): (
-        {"aee": 0.25, "edge_aee": 0.42, "heading_error_deg": 4},
-        {"mover_iou": 0.7, "contact_known_%": 70},
+        {"aee": 0.25, "edge_aee": 0.42, "heading_error_deg": 4, **TIGHT},
+        {"mover_iou": 0.7, "contact_known_%": 70, **BOUNDED},
     ),
     ("sim-hover", "rigid"): (
-        {"aee": 0.09, "linear_error": 0.04, "depth_error_%": 4, "angular_error": 0.012},
+        {"aee": 0.09, "linear_error": 0.04, "depth_error_%": 4, "angular_error": 0.012} | TIGHT,
         BOUNDED,
     ),
     ("sim-hd", "rigid"): ({"aee": 0.25}, BOUNDED),
-    ("sim-drive", "rigid"): ({"aee": 0.40, "depth_error_%": 5}, BOUNDED),
+    ("sim-drive", "rigid"): ({"aee": 0.40, "depth_error_%": 5, **TIGHT}, BOUNDED),
     ("sim-drive", "paper"): ({"aee": 1.0}, {}),
     ("sim-drive", "none"): ({"aee": 1.0}, {}),
 }
@@ -81,7 +80,7 @@ def score(shared, case, prior, *flags):
 @pytest.mark.parametrize("run", CASES, ids=" ".join)
 def test_accuracy_at_the_defaults(shared, run):
     row, (at_most, at_least) = score(shared, *run), CASES[run]
-    missed = {name: row[name] for name, most in at_most.items() if row[name] > ROUNDING * most}
+    missed = {name: row[name] for name, most in at_most.items() if row[name] > most}
     missed |= {name: row[name] for name, least in at_least.items() if row[name] < least}
     assert not missed
 

@@ -23,7 +23,7 @@ TREMBLE_RAD_S = 0.006
 """And its readings, averaged over an eighth of a span, vary this much. A hand's vary more."""
 CREEP_M_S = 0.08
 """Odometry at rest may read this much."""
-BUSY_WITH_GYRO, BUSY_WITHOUT = 0.45, 0.2
+BUSY_WITH_GYRO, BUSY_WITHOUT = 0.45, 0.3
 """Share of the view within `_BUSY_NODES` of motion, up to which that is taken for movers'."""
 FIRED, FIRED_EVENTS = 0.25, 8
 """Share of the view beside nodes with this many events over the noise, from which the camera moves.

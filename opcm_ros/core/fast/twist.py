@@ -40,8 +40,8 @@ Errors = tuple[Error | None, Error | None]
 GYRO = Error(0.04, 300.0, 0.05, 0.015)
 GUESSED_LENS = Error(0.08, 10.0, 0.3, 0.2)
 """Of any angular velocity, as it shows through a focal length that is only a guess."""
-ANGULAR_ERRORS = {"imu": GYRO, "pose": Error(0.02, 0.05, 0.5), "lidar": Error(0.02, 0.1, 0.1)}
-LINEAR_ERRORS = {"pose": Error(0.02, 0.05, 0.3), "lidar": Error(0.1, 0.2, 0.5)}
+ANGULAR_ERRORS = {"imu": GYRO, "pose": Error(0.02, 0.05, 0.15), "lidar": Error(0.02, 0.1, 0.1)}
+LINEAR_ERRORS = {"pose": Error(0.02, 0.05, 0.15), "lidar": Error(0.1, 0.2, 0.5)}
 OTHER_ANGULAR, OTHER_LINEAR = Error(0.04, 1.0, 0.5), Error(0.05, 0.3, 0.5)
 """Of an autopilot's odometry."""
 EXACT = Error(1e-5, 1e-3, 1e-5)

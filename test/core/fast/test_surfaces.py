@@ -92,3 +92,15 @@ def test_a_mover_keeps_its_mark_when_the_camera_comes_to_travel_along_it(staged,
     seen = judge_all(solve(scene)[-6:], scene)
     assert seen.moving[seen.true_moving].mean() > 0.7
     assert seen.moving[~seen.true_moving].mean() < 0.05
+
+
+@pytest.mark.parametrize(("prior", "away_m"), [("rigid", 0.25), ("gyro", 0.5)])
+def test_a_thin_thing_ten_times_nearer_than_the_rest_is_no_mover(
+    prior, away_m, staged, solve, judge_all
+):
+    post = ((away_m, -0.3 * away_m, 0), (0.005, 0.03 * away_m, 1.5), AT_REST)
+    scene = staged(0, sway=0, turn=0.3, drift=(0, -0.7 * away_m, 0), boxes=(post,))
+    seen = judge_all(solve(scene, prior)[8::2], scene)
+    on_it = seen.true_depth < NEAR_M
+    assert np.median(seen.error[on_it]) < 0.9
+    assert seen.moving[on_it].mean() < 0.25

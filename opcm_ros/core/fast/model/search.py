@@ -38,8 +38,6 @@ SWEPT_SHARE = 1 / 20
 DEPTHS = 12
 REACH_PX = 22.0
 """Of the sweep and of the spiral, over the span."""
-SHARP = 0.7
-"""Share of the most that the slices' sum could have of energy, from which a node is left alone."""
 SCATTER = 3.5
 """Weight of the slices' own energy against that of their sum. At 1, noise would score zero; more
 keeps a try from winning by catching a strong edge in passing."""
@@ -118,7 +116,7 @@ def _best_neighbour(
         best, whose = where(better, gain, best), where(better, grid.near[k, n], whose)
     # A node that differs from most of its neighbours needs a reason to stay, and none to change.
     takes = (best > NEIGHBOUR_MARGIN - COMPANY * (2 * others - 3)) & (others > 0)
-    blur = at_least(SLICES * SHARP * events - energies[0, 0, n], 0.0) / (events + 2 * QUIET)
+    blur = (SLICES * events - energies[0, 0, n]) / (events + 2 * QUIET)
     # Now and then, a node that is merely second in line gets its turn.
     luck = 0.3 + (index(task.dither[0] * 1024, 1023) + n * 633) % 1024 / 1024
     return (
