@@ -21,20 +21,20 @@ from opcm_ros.core.types import POSES
 
 FILLED_IN_PX = 0.029
 """Over the span and over the share of the view that shows something: flow is filled in."""
-MISFIT = 4.2
+MISFIT = 4.1
 """Times the residual that the events ask of what is taken to be still."""
-JUMP = 1.05
+JUMP = 1.25
 """Share of a jump in the flow nearby: either surface could be the one."""
-NO_ODOMETRY = 0.086
+NO_ODOMETRY = 0.08
 """Share of the parallax, where the events must give the travel as well as the depth."""
 NO_GYRO_PX = 0.26
 """Over the span, where they must give the turn."""
 # These count in full, whatever the firmness.
-FAINT = 0.131
+FAINT = 0.127
 """Share of the speed, over the root of all the information nearby."""
-EMPTY_PX, HALF_EMPTY = 3.0, 0.03
+EMPTY_PX, HALF_EMPTY = 3.8, 0.03
 """Over the span, far from any event; and the information, in 1/px², that halves this."""
-SWERVE = 0.08
+SWERVE = 0.07
 """Share of how far the window's measured turn is from the span's, which the events check."""
 CONVERGING = 0.5
 """Times the last step."""
