@@ -27,7 +27,7 @@ JUMP = 1.25
 """Share of a jump in the flow nearby: either surface could be the one."""
 NO_ODOMETRY = 0.08
 """Share of the parallax, where the events must give the travel as well as the depth."""
-NO_GYRO_PX = 0.26
+NO_GYRO_PX = 0.255
 """Over the span, where they must give the turn."""
 # These count in full, whatever the firmness.
 FAINT = 0.127
@@ -40,7 +40,7 @@ CONVERGING = 0.5
 """Times the last step."""
 MOVER_PX = 0.35
 """Over the span. A mover has no twist to hold it together."""
-SHAKE = 0.088
+SHAKE = 0.085
 """Share of the speed that the unmeasured acceleration adds in a span."""
 UNBORROWED = 0.3
 """`FAINT` and `SHAKE` grow with the share of the span that is borrowed, plus this."""
