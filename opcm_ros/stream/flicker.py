@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Float32, Int16, Int32, Int64, UInt16, UInt32
 
+from opcm_ros.core.native.machine import clear
 from opcm_ros.core.types import Events
 from opcm_ros.stream.chosen import Chosen, Places
 from opcm_ros.stream.compiled import BITS, EVENTS, as_bits, lowest_bit, signed, typed_kernel
@@ -198,32 +199,41 @@ class Pairs:
     """
 
     def __init__(self, width: int, height: int) -> None:
-        self._tallies = np.empty((2, height, width), np.int16)
+        self._width, self._tallies = width, np.empty(height * width, np.int16)
 
     def find(self, span: Chosen) -> Places:
-        self._tallies.fill(0)
-        places = np.empty(len(span.x) + 1, np.uint32)
-        return places[: _find_pairs(span.x, span.y, span.polarity, self._tallies, places)]
+        pixels, places = np.empty((2, len(span.x) + 1), np.uint32)
+        room = self._tallies, pixels, places
+        return places[: _find_pairs(span.x, span.y, span.polarity, self._width, *room)]
 
 
-@typed_kernel("given(u2), given(u2), given(b1), i2[:, :, ::1], u4[::1]")
+@typed_kernel("given(u2), given(u2), given(b1), u4, i2[::1], u4[::1], u4[::1]")
 def _find_pairs(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
     polarity: Bool[np.ndarray, " n"],
-    tallies: Int16[np.ndarray, "2 height width"],
+    width: np.uint32,
+    tallies: Int16[np.ndarray, " height*width"],
+    pixels: UInt32[np.ndarray, " n+1"],
     places: UInt32[np.ndarray, " n+1"],
 ) -> int:
-    """An event against its pixel's net change takes back the newest one that is still standing."""
-    net, owed, paired = tallies[0], tallies[1], places[1:]
+    """An event against its pixel's net change takes back the newest one that is still standing.
+
+    A tally is first that net change, and on the way back the events that are yet to be taken back.
+    """
+    paired = places[1:]
     for i in range(len(x)):
-        sign = 2 * polarity[i] - 1
-        paired[i] = net[y[i], x[i]] * sign < 0
-        net[y[i], x[i]] += sign
+        pixels[i] = y[i] * width + x[i]
+    clear(tallies)
+    for i in range(len(x)):
+        sign, net = 2 * polarity[i] - 1, tallies[pixels[i]]
+        tallies[pixels[i]], paired[i] = net + sign, net * sign < 0
+    clear(tallies)
     for k in range(len(x)):
         j = unsigned(len(x) - 1 - k)
-        debt, takes_back = owed[y[j], x[j]], signed(paired[j])
-        owed[y[j], x[j]], paired[j] = max(debt + 2 * takes_back - 1, 0), debt + takes_back > 0
+        debt, takes_back = tallies[pixels[j]], signed(paired[j])
+        owing = signed(debt + takes_back > 0)
+        tallies[pixels[j]], paired[j] = debt + 2 * takes_back - owing, owing
     count = unsigned(0)
     for i in range(len(x)):
         places[count] = i

@@ -34,20 +34,18 @@ def strays(track: Track) -> bool:
     """Whether a window that was solved with the measured velocity gives reason to doubt that."""
     if track.still or track.rough or len(track.window.phase) < _FEWEST_EVENTS:
         return False
-    (angular, linear), correction = track.errors, track.belief.mean
-    turn, travel = (math.hypot(*track.twist[part].tolist()) for part in (ANGULAR, LINEAR))
+    (angular, linear), correction = track.errors, track.belief.mean.tolist()
+    twist = track.twist.tolist()
+    turn, travel = math.hypot(*twist[ANGULAR]), math.hypot(*twist[LINEAR])
     return bool(
         track.sharpness < _BLURRED
         or track.unexplained > _STRAYED_SHARE
         or (
             angular
-            and np.abs(correction[ANGULAR]).max()
+            and max(map(abs, correction[ANGULAR]))
             > 2 * max(angular.size, GYRO.size) + 3 * angular.gain * turn
         )
-        or (
-            linear
-            and math.hypot(*correction[LINEAR].tolist()) > _SLOWEST_M_S + _STRAYED_SHARE * travel
-        )
+        or (linear and math.hypot(*correction[LINEAR]) > _SLOWEST_M_S + _STRAYED_SHARE * travel)
     )
 
 
