@@ -52,6 +52,17 @@ class EventBuffer:
             column[start : self._end] = values
         return excess
 
+    def room_for(self, count: int) -> list[np.ndarray]:
+        """Columns in which the caller may write that many further events, and then `keep` them."""
+        self._make_room(count)
+        return [column[self._end :] for column in self._columns]
+
+    def keep(self, count: int) -> None:
+        self._end += count
+
+    def clear(self) -> None:
+        self._first = self._end
+
     def forget_before(self, t_ns: int) -> None:
         self._first += int(self._columns[0][self._first : self._end].searchsorted(t_ns))
 

@@ -14,7 +14,9 @@ Places = UInt32[np.ndarray, " m"]
 """Of some events among others, ascending."""
 NO_PLACES = np.empty(0, np.uint32)
 
-_COLUMNS = "u2[::1], u2[::1], f4[::1], b1[::1]"
+SPAN = "given(u2), given(u2), given(f4), given(b1)"
+COLUMNS = "u2[::1], u2[::1], f4[::1], b1[::1]"
+"""The types of a `Chosen` that a kernel reads, and of one that it writes."""
 _STEP_BITS = 24
 """Of the fraction of a stride."""
 
@@ -48,24 +50,21 @@ class Chooser:
     def __init__(self) -> None:
         self._room = Chosen.empty(0)
 
-    def choose(
-        self, events: Events, among: int | Places, most: int, t_span_ns: int, span_ns: int
-    ) -> Chosen:
-        """The events from one place on, or at several, thinned evenly to at most `most`."""
-        first, places = (among, NO_PLACES) if isinstance(among, int) else (0, among)
-        offered = len(events) - first if places is NO_PLACES else len(places)
+    def choose(self, events: Events, first: int, most: int, t_span_ns: int, span_ns: int) -> Chosen:
+        """The events from the `first` on, thinned evenly to at most `most`."""
+        offered = len(events) - first
         stride = max(offered / most, 1.0)
         count = int(offered / stride)
         if count > len(self._room.x):
             self._room = Chosen.empty(min(2 * count, most))
         phase = self._room.phase[:count]
-        if places is NO_PLACES and stride == 1:
+        if stride == 1:
             _time(events.t_ns[first:], t_span_ns, span_ns, phase)
             return Chosen(events.x[first:], events.y[first:], phase, events.polarity[first:])
         x, y, _, polarity = self._room
         chosen = Chosen(x[:count], y[:count], phase, polarity[:count])
         given = events.t_ns, events.x, events.y, events.polarity
-        _pick(*given, first, places, int(stride * 2**_STEP_BITS), t_span_ns, span_ns, *chosen)
+        _pick(*given, first, int(stride * 2**_STEP_BITS), t_span_ns, span_ns, *chosen)
         return chosen
 
 
@@ -77,14 +76,13 @@ def _time(t_ns: Int64[np.ndarray, " n"], t_span_ns: int, span_ns: int, phase: np
         phase[i] = np.int32(t_ns[i] - t_span_ns) * per_ns
 
 
-@typed_kernel(f"{EVENTS}, u8, u4[::1], u8, i8, i8, {_COLUMNS}")
+@typed_kernel(f"{EVENTS}, u8, u8, i8, i8, {COLUMNS}")
 def _pick(
     t_ns: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
     polarity: np.ndarray,
     first: np.uint64,
-    places: Places,
     step: np.uint64,
     t_span_ns: int,
     span_ns: int,
@@ -95,13 +93,12 @@ def _pick(
 ) -> None:
     per_ns = 1.0 / span_ns
     for k in range(len(phase)):
-        i = np.uint64(k) * step >> np.uint64(_STEP_BITS)
-        i = np.uint64(places[i]) if len(places) else first + i
+        i = first + (np.uint64(k) * step >> np.uint64(_STEP_BITS))
         new_x[k], new_y[k], new_polarity[k] = x[i], y[i], polarity[i]
         phase[k] = (t_ns[i] - t_span_ns) * per_ns
 
 
-@typed_kernel(f"given(u2), given(u2), given(f4), given(b1), u4[::1], {_COLUMNS}")
+@typed_kernel(f"{SPAN}, u4[::1], {COLUMNS}")
 def _copy_between(
     x: np.ndarray,
     y: np.ndarray,

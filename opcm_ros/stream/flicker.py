@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float32, Int16, Int32, Int64, UInt16, UInt32
 
 from opcm_ros.core.native.machine import clear
 from opcm_ros.core.types import Events
-from opcm_ros.stream.chosen import Chosen, Places
+from opcm_ros.stream.buffer import EventBuffer
+from opcm_ros.stream.chosen import COLUMNS, SPAN, Chosen
 from opcm_ros.stream.compiled import BITS, EVENTS, as_bits, lowest_bit, signed, typed_kernel
 
 BLOCK_PX = 4
@@ -24,6 +25,8 @@ CONVINCED = 4
 """Periods in a block that were steady, less those that were not, for it to be a lamp."""
 HOLDS_US = 110_000
 """How long a block stays out after that: until its last flicker has left the span."""
+_MORE_LAMPS = 1.1
+"""Growth of the lit area at which older events are judged again. A lamp that moves grows less."""
 MAINS_HZ = (100.0, 120.0)
 _PULSES, _FEWEST = 0.15, 1500
 """The amplitude of polarity from which light pulses, and the events that it is judged by. Chance
@@ -44,6 +47,7 @@ class Lamps:
         self._votes, self._until = np.zeros(blocks, np.int8), np.zeros(blocks, np.int64)
         self._memory = self._darkening.ravel(), self._turns, self._votes, self._until
         self._room = np.empty(_BATCH, bool), np.empty(_BATCH + 1, np.uint32)
+        self._others = EventBuffer()
         self.reset()
 
     def reset(self) -> None:
@@ -51,6 +55,8 @@ class Lamps:
             memory.fill(0)
         self._seen_ns = -(2**63)
         self._lit_until_us = self._period_us = 0
+        self._sieved_ns, self._fewest_lit = (0, -1), 0
+        """From and until when `_others` is complete, and the fewest blocks that were lit for it."""
 
     @property
     def hertz(self) -> float:
@@ -68,12 +74,26 @@ class Lamps:
             self._lit_until_us, self._period_us = until_us, period_us
         return bool(self._lit_until_us) and self._lit_until_us * 1000 > end_ns
 
-    def others(self, events: Events, own: int, wanted: int) -> Places:
-        """The events that no lamp has made: all from the place `own` on, or the last `wanted`."""
-        dark, places = self._until <= self._seen_ns // 1000, np.empty(len(events) + 1, np.uint32)
+    def others(self, events: Events, start_ns: int) -> Events:
+        """Of those last watched, which are all from `start_ns` on, the ones that no lamp has made.
+
+        A lamp may make most of them, so each is judged only once, unless more lamps have been found
+        since. They last until the next call.
+        """
+        dark, others = self._until <= self._seen_ns // 1000, self._others
+        lit, (from_ns, until_ns) = dark.size - int(np.count_nonzero(dark)), self._sieved_ns
+        if not from_ns <= start_ns <= until_ns or lit > _MORE_LAMPS * self._fewest_lit:
+            others.clear()
+            until_ns, self._fewest_lit = start_ns, lit
+        self._sieved_ns, self._fewest_lit = (start_ns, self._seen_ns), min(self._fewest_lit, lit)
+        others.take_back()
+        others.forget_before(start_ns)
+        first = int(events.t_ns.searchsorted(until_ns))
+        columns = events.t_ns, events.x, events.y, events.polarity
         blocks = dark.ravel(), dark.shape[1], self._shift + 1
-        count = _find_dark(events.x, events.y, *blocks, own, wanted, self._room[1], places)
-        return places[len(places) - count :]
+        room = others.room_for(len(events) - first)
+        others.keep(_sieve(*columns, first, *blocks, self._room[1], *room))
+        return others.lend()
 
 
 @typed_kernel(f"{EVENTS}, i8, u8, b1[::1], u4[::1], b1[::1], i4[:, :, ::1], i1[:, ::1], i8[:, ::1]")
@@ -130,34 +150,38 @@ def _watch(
     return latest, periods // max(lamps, 1)
 
 
-@typed_kernel("given(u2), given(u2), b1[::1], i8, u8, i8, i8, u4[::1], u4[::1]")
-def _find_dark(
+@typed_kernel(f"{EVENTS}, i8, b1[::1], i8, u8, u4[::1], i8[::1], u2[::1], u2[::1], b1[::1]")
+def _sieve(
+    t_ns: Int64[np.ndarray, " n"],
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
+    polarity: Bool[np.ndarray, " n"],
+    first: int,
     dark: Bool[np.ndarray, " blocks"],
     cols: int,
     shift: np.uint64,
-    own: int,
-    wanted: int,
-    blocks: UInt32[np.ndarray, " batch+1"],
-    places: UInt32[np.ndarray, " n+1"],
+    places: UInt32[np.ndarray, " batch+1"],
+    new_t_ns: np.ndarray,
+    new_x: np.ndarray,
+    new_y: np.ndarray,
+    new_polarity: np.ndarray,
 ) -> int:
-    """Fills `places` from its end, and returns with how many."""
+    """Copy the events of dark blocks, from the `first` on. Returns how many."""
     inner, pitch = dark[cols + 1 :], np.uint32(cols)
-    free, end, shift = unsigned(len(x)), len(x), shift & unsigned(3)
-    while end > 0:
-        start = max(end - _BATCH, min(own, end - wanted + len(x) - signed(free)), 0)
-        if start >= end:
-            break
-        xs, ys = x[start:], y[start:]
-        for k in range(end - start):
-            blocks[k] = (ys[k] >> shift) * pitch + (xs[k] >> shift)
-        for k in range(end - start):
-            j = end - start - 1 - k
-            places[free] = start + j
-            free -= unsigned(inner[blocks[unsigned(j)]])
-        end = start
-    return len(x) - signed(free)
+    kept, shift = unsigned(0), shift & unsigned(3)
+    for start in range(first, len(x), _BATCH):
+        xs, ys, found = x[start:], y[start:], unsigned(0)
+        count = min(_BATCH, len(xs))
+        for k in range(count):
+            places[k] = (ys[k] >> shift) * pitch + (xs[k] >> shift)
+        for k in range(count):
+            block, places[found] = places[k], k
+            found += unsigned(inner[block])
+        for k in range(found):
+            i, to = unsigned(start) + places[k], kept + k
+            new_t_ns[to], new_x[to], new_y[to], new_polarity[to] = t_ns[i], x[i], y[i], polarity[i]
+        kept += found
+    return signed(kept)
 
 
 def pulse_hertz(
@@ -192,7 +216,7 @@ def _strongest_pulse(phase: np.ndarray, polarity: np.ndarray, span_s: float) -> 
 
 
 class Pairs:
-    """Finds each event that its pixel takes back within a span, and the one that does so.
+    """Cancels each event that its pixel takes back within a span, and the one that does so.
 
     Under pulsing light such a pair is seldom a change of the scene, and it would be sharpest at
     any flow but the right one.
@@ -201,41 +225,44 @@ class Pairs:
     def __init__(self, width: int, height: int) -> None:
         self._width, self._tallies = width, np.empty(height * width, np.int16)
 
-    def find(self, span: Chosen) -> Places:
-        pixels, places = np.empty((2, len(span.x) + 1), np.uint32)
-        room = self._tallies, pixels, places
-        return places[: _find_pairs(span.x, span.y, span.polarity, self._width, *room)]
+    def cancel(self, span: Chosen) -> Chosen:
+        """A copy of all the others."""
+        x, y, phase, polarity = kept = Chosen.empty(len(span.x))
+        first = _cancel(*span, self._width, self._tallies, *kept)
+        return Chosen(x[first:], y[first:], phase[first:], polarity[first:])
 
 
-@typed_kernel("given(u2), given(u2), given(b1), u4, i2[::1], u4[::1], u4[::1]")
-def _find_pairs(
+@typed_kernel(f"{SPAN}, u8, i2[::1], {COLUMNS}")
+def _cancel(
     x: UInt16[np.ndarray, " n"],
     y: UInt16[np.ndarray, " n"],
+    phase: Float32[np.ndarray, " n"],
     polarity: Bool[np.ndarray, " n"],
-    width: np.uint32,
+    width: np.uint64,
     tallies: Int16[np.ndarray, " height*width"],
-    pixels: UInt32[np.ndarray, " n+1"],
-    places: UInt32[np.ndarray, " n+1"],
+    new_x: np.ndarray,
+    new_y: np.ndarray,
+    new_phase: np.ndarray,
+    new_polarity: np.ndarray,
 ) -> int:
     """An event against its pixel's net change takes back the newest one that is still standing.
 
     A tally is first that net change, and on the way back the events that are yet to be taken back.
+    The new columns are filled from their end. Returns where they begin.
     """
-    paired = places[1:]
-    for i in range(len(x)):
-        pixels[i] = y[i] * width + x[i]
+    takes_back = new_polarity  # Each is read before a kept event can land on it.
     clear(tallies)
     for i in range(len(x)):
-        sign, net = 2 * polarity[i] - 1, tallies[pixels[i]]
-        tallies[pixels[i]], paired[i] = net + sign, net * sign < 0
+        pixel, sign = y[i] * width + x[i], 2 * polarity[i] - 1
+        tallies[pixel], takes_back[i] = tallies[pixel] + sign, tallies[pixel] * sign < 0
     clear(tallies)
+    free = len(x) - 1
     for k in range(len(x)):
-        j = unsigned(len(x) - 1 - k)
-        debt, takes_back = tallies[pixels[j]], signed(paired[j])
-        owing = signed(debt + takes_back > 0)
-        tallies[pixels[j]], paired[j] = debt + 2 * takes_back - owing, owing
-    count = unsigned(0)
-    for i in range(len(x)):
-        places[count] = i
-        count += paired[i]
-    return signed(count)
+        j, to = unsigned(len(x) - 1 - k), unsigned(free)
+        col, row, takes = x[j], y[j], signed(takes_back[j])
+        debt = tallies[row * width + col]
+        paired = signed(debt + takes > 0)
+        tallies[row * width + col] = debt + 2 * takes - paired
+        new_x[to], new_y[to], new_phase[to], new_polarity[to] = col, row, phase[j], polarity[j]
+        free += paired - 1
+    return free + 1

@@ -10,7 +10,7 @@ from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.types import POSES, Events, Window, events_between
 from opcm_ros.core.view import coarseness
-from opcm_ros.stream.chosen import NO_PLACES, Chooser, Places
+from opcm_ros.stream.chosen import NO_PLACES, Chooser
 from opcm_ros.stream.flicker import Lamps, Pairs, pulse_hertz
 from opcm_ros.stream.noise import NoiseFilter
 
@@ -51,35 +51,34 @@ class WindowCutter:
     ) -> Window:
         """The window [start, end) of `events`, which are sorted and inside the sensor."""
         config = self.config
-        events = events_between(events, min(t_start_ns, t_end_ns - self.reach_ns), t_end_ns)
-        own, end = int(events.t_ns.searchsorted(t_start_ns)), len(events)
+        from_ns = min(t_start_ns, t_end_ns - self.reach_ns)
+        events = events_between(events, from_ns, t_end_ns)
+        own = int(events.t_ns.searchsorted(t_start_ns))
+        arrived = len(events) - own
+        if config.hot_pixel_filter and self._lamps.watch(events, t_end_ns):
+            events = self._lamps.others(events, from_ns)
+            own = int(events.t_ns.searchsorted(t_start_ns))
+        end = len(events)
+        flickered = arrived - (end - own)
         if config.solver == "reference":
             wanted, most = config.reference_events, config.reference_events
         else:
             most = config.max_events * self._coarseness
             wanted = min(config.borrow_events * self._coarseness**2, most)
 
-        first, flickered = min(own, max(0, end - wanted)), 0
-        among: int | Places = first
-        offered = end - first
-        if config.hot_pixel_filter and self._lamps.watch(events, t_end_ns):
-            among = self._lamps.others(events, own, wanted)
-            first, offered = int(among[0]) if len(among) else own, len(among)
-            flickered = end - own - offered + int(among.searchsorted(np.uint32(own)))
+        first = min(own, max(0, end - wanted))
         t_span_ns = int(events.t_ns[first]) if first < own else t_start_ns
         span_ns = t_end_ns - t_span_ns
         span_s, start_phase = span_ns * 1e-9, np.float32((t_start_ns - t_span_ns) / span_ns)
         linear, angular = velocity(t_span_ns + (_SLICE_MIDDLES * span_ns).astype(np.int64))
 
-        span, crowded = (
-            self._chooser.choose(events, among, most, t_span_ns, span_ns),
-            offered > most,
-        )
+        span = self._chooser.choose(events, first, most, t_span_ns, span_ns)
+        crowded = end - first > most
         steady = sampled = span.count_from(start_phase)
-        thinned = end - own - flickered - sampled if crowded else 0
+        thinned = end - own - sampled if crowded else 0
         hertz = pulse_hertz(span.phase, span.polarity, span_s) if config.hot_pixel_filter else 0.0
         if hertz:
-            span = span.without(self._pairs.find(span))
+            span = self._pairs.cancel(span)
             steady = span.count_from(start_phase)
         doubted, noise_hz = NO_PLACES, 0.0
         if config.noise_filter or config.hot_pixel_filter:
@@ -93,7 +92,7 @@ class WindowCutter:
             notes.append(
                 f"flicker: light pulses at {hertz:.0f} Hz; {flickered} events were left out"
             )
-        elif flickered > _WORTH_SAYING * (end - own):
+        elif flickered > _WORTH_SAYING * arrived:
             rate = f"about {round(self._lamps.hertz, -1):.0f} Hz"
             notes.append(f"flicker: a lamp blinks at {rate}; {flickered} events were left out")
         if noise_hz > _NOISY_HZ and span_s * _NOISY_HZ > _LEAST_LONE_SHARE:

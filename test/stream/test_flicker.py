@@ -77,6 +77,24 @@ def test_the_place_of_a_lamp_is_used_again_when_it_has_gone():
     assert (len(windows[-1].x), windows[-1].notes) == (10 * 64, ())
 
 
+def test_a_second_lamp_is_taken_out_of_the_borrowed_events_too():
+    rng = np.random.default_rng(0)
+    t_ns, *rest = lamp(100, 40, 40, rng)
+    events = in_order(lamp(100, 10, 10, rng), (t_ns + 120 * MS, *rest), edge())
+    assert last_window(events).x.min() >= 70
+
+
+@given(windows=st.lists(st.tuples(st.integers(100, 200), st.integers(1, 150)), max_size=8))
+def test_beside_a_lamp_any_windows_get_each_other_event_once(windows):
+    events = in_order(lamp(500, 10, 10, np.random.default_rng(0)), edge())
+    cutter, t_ns = WindowCutter(Config(noise_filter=False), CAMERA), edge()[0]
+    for end_ms, length_ms in windows:
+        end_ns, start_ns = end_ms * MS, (end_ms - length_ms) * MS
+        window = cutter.cut(events, start_ns, end_ns, lambda t_ns: (None, None))
+        wanted = (t_ns >= min(start_ns, end_ns - cutter.reach_ns)) & (t_ns < end_ns)
+        assert len(window.x) == wanted.sum()
+
+
 @given(count=st.integers(0, 40_000), bright=st.floats(0, 1), seed=seeds)
 def test_chance_is_not_flicker(count, bright, seed):
     rng = np.random.default_rng(seed)
@@ -104,7 +122,7 @@ def test_cancelling_leaves_each_pixel_its_net_change_and_nothing_else(count, see
     x, y = rng.integers(0, 5, (2, count), np.uint16)
     phase, polarity = np.arange(count, dtype=np.float32), rng.random(count) < 0.5
     span, pairs = Chosen(x, y, phase, polarity), Pairs(5, 5)
-    columns = span.without(pairs.find(span))
+    columns = pairs.cancel(span)
     which, kept = columns.phase.astype(int), len(columns.phase)
     pixel, sign = 5 * y + x, 2 * polarity - 1
     net = np.bincount(pixel, sign, 25)
@@ -113,4 +131,4 @@ def test_cancelling_leaves_each_pixel_its_net_change_and_nothing_else(count, see
     assert (np.diff(which) > 0).all()
     for after, before in zip(columns, (x, y, phase, polarity), strict=True):
         assert np.array_equal(after, before[which])
-    assert len(pairs.find(span)) == count - kept
+    assert len(pairs.cancel(span).x) == kept
