@@ -228,6 +228,7 @@ class Pipeline:
             with self._lock:
                 job.segment.buffer.take_back()
         result = self._estimation.estimate(window, job.readings)
+        self._cutter.follow(result.flow)
         notes = job.notes + job.velocity.notes + _set_aside(job.velocity.faults)
         if window.thinned:
             notes.append(f"thinned: {window.thinned} events were left out to cap the work")

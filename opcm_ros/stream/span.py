@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float32
 
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.types import POSES, Events, Window, events_between
 from opcm_ros.core.view import coarseness
 from opcm_ros.stream.chosen import NO_PLACES, Chooser
-from opcm_ros.stream.flicker import Lamps, Pairs, pulse_hertz
+from opcm_ros.stream.lamps import Lamps
 from opcm_ros.stream.noise import NoiseFilter
+from opcm_ros.stream.pulses import Pairs, pulse_hertz
 
 Velocity = Callable[[np.ndarray], tuple["np.ndarray | None", "np.ndarray | None"]]
 """Linear and angular velocity, each (k, 3) or None, at k times in nanoseconds."""
@@ -40,6 +42,11 @@ class WindowCutter:
     def reset(self) -> None:
         """The next window is of another stream."""
         self._lamps.reset()
+        self._pairs.reset()
+
+    def follow(self, flow: Float32[np.ndarray, "height width 2"]) -> None:
+        """Take the flow of the window that was cut last, in px/s."""
+        self._pairs.follow(flow)
 
     @property
     def reach_ns(self) -> int:
@@ -78,7 +85,7 @@ class WindowCutter:
         thinned = end - own - sampled if crowded else 0
         hertz = pulse_hertz(span.phase, span.polarity, span_s) if config.hot_pixel_filter else 0.0
         if hertz:
-            span = self._pairs.cancel(span)
+            span = self._pairs.cancel(span, span_s, hertz)
             steady = span.count_from(start_phase)
         doubted, noise_hz = NO_PLACES, 0.0
         if config.noise_filter or config.hot_pixel_filter:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from opcm_ros import Camera, Config, Events
 from opcm_ros.stream.chosen import Chosen
-from opcm_ros.stream.flicker import Pairs, pulse_hertz
+from opcm_ros.stream.pulses import Pairs, pulse_hertz
 from opcm_ros.stream.span import WindowCutter
 
 MS = 1_000_000
@@ -122,7 +122,7 @@ def test_cancelling_leaves_each_pixel_its_net_change_and_nothing_else(count, see
     x, y = rng.integers(0, 5, (2, count), np.uint16)
     phase, polarity = np.arange(count, dtype=np.float32), rng.random(count) < 0.5
     span, pairs = Chosen(x, y, phase, polarity), Pairs(5, 5)
-    columns = pairs.cancel(span)
+    columns = pairs.cancel(span, 0.1, 100)
     which, kept = columns.phase.astype(int), len(columns.phase)
     pixel, sign = 5 * y + x, 2 * polarity - 1
     net = np.bincount(pixel, sign, 25)
@@ -131,4 +131,24 @@ def test_cancelling_leaves_each_pixel_its_net_change_and_nothing_else(count, see
     assert (np.diff(which) > 0).all()
     for after, before in zip(columns, (x, y, phase, polarity), strict=True):
         assert np.array_equal(after, before[which])
-    assert len(pairs.cancel(span).x) == kept
+    assert len(pairs.cancel(span, 0.1, 100).x) == kept
+
+
+@pytest.mark.parametrize("px_s", [40, 60, 200])
+def test_both_sides_of_a_thin_line_that_passes_are_kept(px_s):
+    x, y, side = (a.ravel() for a in np.meshgrid(np.arange(30), np.arange(20), [0, 1]))
+    line = in_order(((x + 3 * side - 3) * 1000 * MS // px_s, x, y, side == 0))
+    line = line[(line.t_ns >= 0) & (line.t_ns < 100 * MS)]
+    span = Chosen(line.x, line.y, (line.t_ns / 1e8).astype(np.float32), line.polarity)
+    pairs = Pairs(96, 64)
+    assert len(pairs.cancel(span, 0.1, 100).x) < len(line)
+    pairs.follow(np.full((64, 96, 2), (px_s, 0), np.float32))
+    assert len(pairs.cancel(span, 0.1, 100).x) == len(line)
+
+
+def test_pairs_are_still_cancelled_while_the_image_creeps():
+    phase, polarity = np.linspace(0, 1, 20, dtype=np.float32), np.arange(20) % 2 == 0
+    pairs = Pairs(96, 64)
+    pairs.follow(np.full((64, 96, 2), (0, 30), np.float32))
+    span = Chosen(*np.full((2, 20), 7, np.uint16), phase, polarity)
+    assert len(pairs.cancel(span, 0.1, 100).x) == 0

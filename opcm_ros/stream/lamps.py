@@ -1,18 +1,12 @@
-"""Keep flickering light from being taken for motion.
-
-A *lamp* turns its pixels on and off at one steady period, many times a window, and is left out.
-Fainter light only *pulses*: it makes pixels that are near their threshold fire, and take it back.
-"""
+"""Leave out *lamps*: things that turn their pixels on and off at one steady period."""
 
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Bool, Float32, Int16, Int32, Int64, UInt16, UInt32
+from jaxtyping import Bool, Int32, Int64, UInt16, UInt32
 
-from opcm_ros.core.native.machine import clear
 from opcm_ros.core.types import Events
 from opcm_ros.stream.buffer import EventBuffer
-from opcm_ros.stream.chosen import COLUMNS, SPAN, Chosen
 from opcm_ros.stream.compiled import BITS, EVENTS, as_bits, lowest_bit, signed, typed_kernel
 
 BLOCK_PX = 4
@@ -27,10 +21,6 @@ HOLDS_US = 110_000
 """How long a block stays out after that: until its last flicker has left the span."""
 _MORE_LAMPS = 1.1
 """Growth of the lit area at which older events are judged again. A lamp that moves grows less."""
-MAINS_HZ = (100.0, 120.0)
-_PULSES, _FEWEST = 0.15, 1500
-"""The amplitude of polarity from which light pulses, and the events that it is judged by. Chance
-gives that many an amplitude of 0.04."""
 _BATCH = 16 * BITS
 """Events that go through the stages of `_watch` together, within the nearest cache."""
 unsigned = np.uint64
@@ -182,87 +172,3 @@ def _sieve(
             new_t_ns[to], new_x[to], new_y[to], new_polarity[to] = t_ns[i], x[i], y[i], polarity[i]
         kept += found
     return signed(kept)
-
-
-def pulse_hertz(
-    phase: Float32[np.ndarray, " n"], polarity: Bool[np.ndarray, " n"], span_s: float
-) -> float:
-    """100 or 120 if mains light bunches the events of a span in time, else 0."""
-    if span_s * MAINS_HZ[0] < 1.9 or len(phase) < _FEWEST:
-        return 0.0
-    return _strongest_pulse(phase, polarity, span_s)
-
-
-@typed_kernel("given(f4), given(b1), f8")
-def _strongest_pulse(phase: np.ndarray, polarity: np.ndarray, span_s: float) -> float:
-    """By the amplitude of polarity at each of the `MAINS_HZ`, in a sample of the events."""
-    stride = len(phase) // _FEWEST | 1
-    count, mean = (len(phase) + stride - 1) // stride, 0.0
-    for k in range(count):
-        mean += polarity[unsigned(k * stride)] / count
-    found, most = 0.0, _PULSES
-    for hertz in MAINS_HZ:
-        real = imaginary = 0.0
-        for k in range(count):
-            i = unsigned(k * stride)
-            # Triangle waves serve as well as sines.
-            turn, sign = phase[i] * span_s * hertz, polarity[i] - mean
-            real += sign * (abs(turn - np.floor(turn) - 0.5) - 0.25)
-            imaginary += sign * (abs(turn - np.floor(turn + 0.25) - 0.25) - 0.25)
-        swing = 8 * (real * real + imaginary * imaginary) ** 0.5 / count
-        if swing > most:
-            found, most = hertz, swing
-    return found
-
-
-class Pairs:
-    """Cancels each event that its pixel takes back within a span, and the one that does so.
-
-    Under pulsing light such a pair is seldom a change of the scene, and it would be sharpest at
-    any flow but the right one.
-    """
-
-    def __init__(self, width: int, height: int) -> None:
-        self._width, self._tallies = width, np.empty(height * width, np.int16)
-
-    def cancel(self, span: Chosen) -> Chosen:
-        """A copy of all the others."""
-        x, y, phase, polarity = kept = Chosen.empty(len(span.x))
-        first = _cancel(*span, self._width, self._tallies, *kept)
-        return Chosen(x[first:], y[first:], phase[first:], polarity[first:])
-
-
-@typed_kernel(f"{SPAN}, u8, i2[::1], {COLUMNS}")
-def _cancel(
-    x: UInt16[np.ndarray, " n"],
-    y: UInt16[np.ndarray, " n"],
-    phase: Float32[np.ndarray, " n"],
-    polarity: Bool[np.ndarray, " n"],
-    width: np.uint64,
-    tallies: Int16[np.ndarray, " height*width"],
-    new_x: np.ndarray,
-    new_y: np.ndarray,
-    new_phase: np.ndarray,
-    new_polarity: np.ndarray,
-) -> int:
-    """An event against its pixel's net change takes back the newest one that is still standing.
-
-    A tally is first that net change, and on the way back the events that are yet to be taken back.
-    The new columns are filled from their end. Returns where they begin.
-    """
-    takes_back = new_polarity  # Each is read before a kept event can land on it.
-    clear(tallies)
-    for i in range(len(x)):
-        pixel, sign = y[i] * width + x[i], 2 * polarity[i] - 1
-        tallies[pixel], takes_back[i] = tallies[pixel] + sign, tallies[pixel] * sign < 0
-    clear(tallies)
-    free = len(x) - 1
-    for k in range(len(x)):
-        j, to = unsigned(len(x) - 1 - k), unsigned(free)
-        col, row, takes = x[j], y[j], signed(takes_back[j])
-        debt = tallies[row * width + col]
-        paired = signed(debt + takes > 0)
-        tallies[row * width + col] = debt + 2 * takes - paired
-        new_x[to], new_y[to], new_phase[to], new_polarity[to] = col, row, phase[j], polarity[j]
-        free += paired - 1
-    return free + 1
