@@ -1,4 +1,4 @@
-"""Points of the scene, remembered for seconds, that hold the solver's unit of length steady.
+"""Points of the scene, remembered for a while, that hold the solver's unit of length steady.
 
 The solver hands its depth on from each window to the next, and the small errors of that add up to
 tens of percent a second. An anchor keeps the place that it was first seen at, moved only by the
@@ -23,10 +23,11 @@ from opcm_ros.stream.frames import Matrix, Vector
 from opcm_ros.stream.ground import RECOVERS_NS
 from opcm_ros.stream.inertial import Triple, turn_back
 
-_BORN, _MOST = 4, 400
-"""Anchors that a window adds, and that are kept. Windows of 20 ms so keep each for 2 s."""
-_LEAST_KNOWN, _MOST_KNOWN = 10.0, 300.0
-"""Information on the logarithm of a depth from which it may be an anchor, and counts in full."""
+_BORN, _MOST = 12, 400
+"""Anchors that a window adds, and that are kept. Windows of 20 ms so keep each for 0.7 s: older
+ones have taken in more error from the camera's motion than they save."""
+_LEAST_KNOWN = 10.0
+"""Information on the logarithm of a depth from which it may be an anchor."""
 _SETTLES_S = 0.1
 """After a cold start, the depth is not worth remembering for this long."""
 _NEWBORN_S = 0.05
@@ -36,8 +37,6 @@ _REACHES = (0.6, 0.3, 0.15, 0.1, 0.1)
 _AROUND, _EVEN = 0.08, 0.1
 """A rangefinder may hit a bare spot. Its depth counts if that is relatively this even within this
 many radians."""
-_SLIP_SHARE = 0.5
-"""Of each correction, which the anchors may themselves have wrong."""
 _CALM_DOUBT, _RESTLESS_DOUBT_S = 0.25, 0.3
 """A unit that needs much correcting shows a depth that is unsettled, and so is the travel. Its
 variance is this share of the solver's, plus relatively what the unit would gain in this time."""
@@ -114,7 +113,7 @@ class Anchors:
         moved = tuple(before.angular.tolist()), tuple(before.travel.tolist())
         step = _hold(self._points, *nodes, self.stretch, dt_s, *moved, self._turn)
         self.stretch *= math.exp(step)
-        self.slip = (_SLIP_SHARE * step) ** 2
+        self.slip = step**2  # The anchors may have a correction as wrong as it is large.
         self._restlessness += (step**2 - self._restlessness * dt_s) / max(_RESTLESS_LASTS_S, dt_s)
         self._age_s += dt_s
         if self._age_s > _SETTLES_S:
@@ -143,8 +142,7 @@ def _restate(travel: Vector, covariance: Matrix, stretch: float, unsettled: floa
 def _known(scene: np.ndarray, node: int) -> float:
     if scene[MOVER, node] > 0 or not scene[INVERSE_DEPTH, node] > 0:
         return 0.0
-    information = (scene[WEIGHT, node] + scene[LEARNT, node]) * scene[INVERSE_DEPTH, node] ** 2
-    return min(information, _MOST_KNOWN)
+    return (scene[WEIGHT, node] + scene[LEARNT, node]) * scene[INVERSE_DEPTH, node] ** 2
 
 
 @subroutine
@@ -232,15 +230,15 @@ def _hold(
 
 @typed_kernel("f8[:, ::1], given(f4, 2), given(f4, 2), f8, i8")
 def _add(points: Points, rays: np.ndarray, scene: np.ndarray, rescale: float, window: int) -> None:
-    """Put new anchors in place of the oldest, spread evenly over what is known."""
-    total = 0.0
+    """Put new anchors in place of the oldest, spread evenly over the area that is known. Spread by
+    their information, most would land on one near thing."""
+    total = 0
     for node in range(rays.shape[1]):
-        known = _known(scene, node)
-        total += known * (known > _LEAST_KNOWN)
+        total += _known(scene, node) > _LEAST_KNOWN
     born, due = 0, (0.001 + window * 0.618034 % 0.998) * total / _BORN
     for node in range(rays.shape[1]):
         known = _known(scene, node)
-        due -= known * (known > _LEAST_KNOWN)
+        due -= known > _LEAST_KNOWN
         if due < 0 and known > _LEAST_KNOWN and born < _BORN:
             point = points[(window * _BORN + born) % _MOST]
             point[_Z] = z = 1 / (scene[INVERSE_DEPTH, node] * rescale)
