@@ -11,6 +11,7 @@ from opcm_ros.core.camera import turn_rays
 from opcm_ros.core.fast.canvas import Canvas
 from opcm_ros.core.fast.geometry import NEAREST_Z, project
 from opcm_ros.core.kernels import kernel
+from opcm_ros.core.native.machine import on_stack
 from opcm_ros.core.view import View
 
 f32, unsigned = np.float32, np.uint64
@@ -54,9 +55,8 @@ class Lattice(NamedTuple):
         """That much later, from that pose: each point's ray in the output's frame, and z over its
         first z. The `values` begin with its inverse depth and its residual."""
         ends = np.empty((3, *values.shape[1:]), f32)
-        turn = self.rotation @ pose[:9].reshape(3, 3).T
         rays, flat = self.rays.reshape(6, -1), values.reshape(len(values), -1)
-        _move(rays, flat, turn, pose, seconds, ends.reshape(3, -1))
+        _move(rays, flat, self.rotation, pose, seconds, ends.reshape(3, -1))
         return ends
 
     def flow(
@@ -92,11 +92,16 @@ def spread(
 def _move(
     rays: np.ndarray,
     values: np.ndarray,
-    turn: np.ndarray,
+    rotation: np.ndarray,
     pose: np.ndarray,
     window_s: float,
     ends: np.ndarray,
 ) -> None:
+    turn = on_stack((3, 3), f32)
+    for i in range(3):
+        for j in range(3):
+            row, back = rotation[i], pose[3 * j :]
+            turn[i, j] = row[0] * back[0] + row[1] * back[1] + row[2] * back[2]
     tx, ty, tz, seconds = pose[9], pose[10], pose[11], f32(window_s)
     for n in range(rays.shape[1]):
         u, v, depth = values[1, n] * seconds, values[2, n] * seconds, values[0, n]
