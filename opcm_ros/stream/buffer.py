@@ -53,8 +53,12 @@ class EventBuffer:
         return excess
 
     def room_for(self, count: int) -> list[np.ndarray]:
-        """Columns in which the caller may write that many further events, and then `keep` them."""
-        self._make_room(count)
+        """Columns in which the caller may write up to that many further events, and then `keep`
+        them. It ends any loan. Few may be kept, so it stays in the memory that is in use."""
+        if len(self) + count > self.capacity:
+            self._slide(2 * (len(self) + count))
+        elif self._first > len(self) // 2 or self._end + count > self.capacity:
+            self._slide()
         return [column[self._end :] for column in self._columns]
 
     def keep(self, count: int) -> None:
@@ -81,10 +85,14 @@ class EventBuffer:
             return
         held = len(self)
         largest = self.limit * 3 // 2
-        old = self._columns
         crowded = 2 * (held + count) > self.capacity and self.capacity < largest
-        if crowded or self._lent:
-            size = min(max(4 * (held + count), self.capacity, 1 << 16), largest)
+        size = min(max(4 * (held + count), self.capacity, 1 << 16), largest)
+        self._slide(size if crowded or self._lent else 0)
+
+    def _slide(self, size: int = 0) -> None:
+        """Move what is held to the front: of new arrays, if they are given a size."""
+        old, held = self._columns, len(self)
+        if size:
             self._columns = [np.empty(size, kind) for kind in _TYPES]
             self._whole, self._lent = _as_events(self._columns), False
         for target, source in zip(self._columns, old, strict=True):

@@ -76,7 +76,6 @@ class Lamps:
             others.clear()
             until_ns, self._fewest_lit = start_ns, lit
         self._sieved_ns, self._fewest_lit = (start_ns, self._seen_ns), min(self._fewest_lit, lit)
-        others.take_back()
         others.forget_before(start_ns)
         first = int(events.t_ns.searchsorted(until_ns))
         columns = events.t_ns, events.x, events.y, events.polarity
