@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Int32, Int64, UInt16, UInt32
 
+from opcm_ros.core.native.machine import prefetch
 from opcm_ros.core.types import Events
 from opcm_ros.stream.buffer import EventBuffer
 from opcm_ros.stream.compiled import BITS, EVENTS, as_bits, lowest_bit, signed, typed_kernel
@@ -122,6 +123,10 @@ def _watch(
                 pixel, turning[turned] = (ys[i] >> shift) * pitch + (xs[i] >> shift), i
                 turned += unsigned(brighter[i] & darkening[pixel])
                 darkening[pixel] = not brighter[i]
+        for k in range(turned):  # These lie far apart, and the next loop would wait for each.
+            i = turning[k]
+            prefetch(t_ns, start + i)
+            prefetch(turns, 2 * signed((ys[i] >> shift) * pitch + (xs[i] >> shift)))
         for k in range(turned):
             i = unsigned(start) + turning[k]
             row, col, now = y[i] >> shift, x[i] >> shift, t_ns[i] // 1000

@@ -20,8 +20,8 @@ _FINEST_PX = 1.5
 """Once the image has moved this far, a pixel's change back may be the other side of a thin line."""
 _FEWEST_PERIODS = 2
 """Of the light. If the image moves that far sooner, most pairs are texture."""
-_SAMPLES = 8
-"""Along each side of a flow, for its speed."""
+_SAMPLES = 5
+"""Along each side of a flow, for its median speed."""
 unsigned = np.uint64
 
 

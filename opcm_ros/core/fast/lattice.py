@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float32, Int32
 
 from opcm_ros.core.camera import turn_rays
 from opcm_ros.core.fast.canvas import Canvas
@@ -17,7 +17,8 @@ from opcm_ros.core.view import View
 f32, unsigned = np.float32, np.uint64
 _GAINS = 2048
 """Entries in the table of a lens. Between them it is straight to a thousandth of a pixel."""
-_FASTEST_PX_S = 1e9
+_FASTEST_BITS = f32(1e9).view(np.int32).item()
+"""Of a flow in px/s that has not diverged."""
 
 
 class Lattice(NamedTuple):
@@ -65,7 +66,7 @@ class Lattice(NamedTuple):
         """In px/s, and whether all of it is finite."""
         flow = np.empty((*ends.shape[1:], 2), f32)
         _project(ends, self.lens, self.gains, self.pixels, seconds, flow)
-        return flow, bool(np.abs(flow).max() < _FASTEST_PX_S)
+        return flow, _largest(flow.view(np.int32).ravel()) < _FASTEST_BITS
 
 
 @kernel
@@ -137,3 +138,12 @@ def _project(
             down = gain * y + two * p2 * x * y + p1 * (r2 + two * y * y)
             flow[j, i, 0] = (fx * across + cx - pixels[0, j, i]) * per_s
             flow[j, i, 1] = (fy * down + cy - pixels[1, j, i]) * per_s
+
+
+@kernel
+def _largest(bits: Int32[np.ndarray, " n"]) -> int:
+    """Of floats, without their sign. As integers they keep their order, and NaN comes last."""
+    most = np.int32(0)
+    for n in range(len(bits)):
+        most = max(most, np.int32(bits[n] & 0x7FFFFFFF))
+    return int(most)

@@ -31,6 +31,9 @@ def test_the_lattice_projects_as_the_camera_does(lens):
     assert finite
     true = np.dstack(camera.project(*ends[:2].astype(float)) - lattice.pixels)
     assert np.abs(flow - true).max() < 0.002
+    for diverged in (np.nan, np.inf, -np.inf, -1e12):
+        ends[0, -1, -1] = diverged
+        assert not lattice.flow(ends, 1.0)[1]
 
 
 def test_nodes_are_spread_bilinearly():

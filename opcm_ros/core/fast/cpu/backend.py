@@ -86,20 +86,20 @@ class CpuLoops:
     def measure(self, slices: np.ndarray, paths: np.ndarray) -> np.ndarray:
         sums = self._zeros((len(SUM_UNITS), paths.shape[1]))
         weights = self._copy(measured_weights(self._canvas.cell_px))
-        parts = math.ceil(paths.shape[1] / _PATCHES_A_PART)
+        parts = _parts(paths.shape[1], _PATCHES_A_PART)
         self._call(patches.measure, slices, paths, weights, sums, parts=parts)
         return sums
 
     def match(self, slices: np.ndarray, paths: np.ndarray) -> np.ndarray:
         energies = self._zeros((2, *paths.shape[1:]))
         weights = self._copy(matched_weights(self._canvas.cell_px))
-        parts = math.ceil(paths[0].size / _TRIES_A_PART)
+        parts = _parts(paths[0].size, _TRIES_A_PART)
         self._call(patches.match, slices, paths, weights, energies, parts=parts)
         return energies
 
     def profile(self, slices: np.ndarray, paths: np.ndarray, down: np.ndarray) -> np.ndarray:
         energies = self._zeros((2, 2, SIDE, len(down)))
-        parts = math.ceil(len(down) / _PATCHES_A_PART)
+        parts = _parts(len(down), _PATCHES_A_PART)
         self._call(patches.profile, slices, paths, down, energies, parts=parts)
         return energies
 
@@ -148,6 +148,11 @@ class CpuLoops:
         """Bilinearly."""
         down, across = map(_interpolation, (height, width), image.shape)
         return self.product(self._copy(down), self.product(image, self._copy(across.T)))
+
+
+def _parts(work: int, most: int) -> int:
+    """An even number, so that two threads end together."""
+    return 2 * math.ceil(work / (2 * most))
 
 
 def _interpolation(many: int, few: int) -> np.ndarray:
