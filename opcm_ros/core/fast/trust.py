@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 from opcm_ros.core.fast.audit import Audit
 
-_FIRST_PROBATION, _LONGEST_PROBATION = 6, 200
+_FIRST_PROBATION, _LONGEST_PROBATION = 12, 200
 _FIRST_GRACE, _LONGEST_GRACE = 3, 48
-"""In windows."""
+"""In windows. In a quick flight, a wrong mount can fit by chance for half the first probation."""
 _CLEAR_FIT = 0.4
 _EXPLAIN_EVERY = 4
 _FORGIVEN_AFTER = 500
