@@ -16,6 +16,8 @@ from opcm_ros.core.fast.twist import ANGULAR, GUESSED_LENS, GYRO, LINEAR
 _TOLERATED_SHARE, _TOLERATED_PX = 0.045, 0.2
 """What may be left unexplained: a share of the flow, and pixels over the span. A right twist
 leaves about a fifth of this."""
+CLEAR_FIT = 0.4
+"""Share of that, below which a twist is surely no misfit."""
 _SLOWEST_M_S = 0.1
 """Below this, a linear velocity's direction is mostly noise."""
 _FEWEST_EVENTS, _FEWEST_NODES = 1000, 20
@@ -37,16 +39,14 @@ def strays(track: Track) -> bool:
     (angular, linear), correction = track.errors, track.belief.mean.tolist()
     twist = track.twist.tolist()
     turn, travel = math.hypot(*twist[ANGULAR]), math.hypot(*twist[LINEAR])
-    return bool(
-        track.sharpness < _BLURRED
-        or track.unexplained > _STRAYED_SHARE
-        or (
-            angular
-            and max(map(abs, correction[ANGULAR]))
-            > 2 * max(angular.size, GYRO.size) + 3 * angular.gain * turn
-        )
-        or (linear and math.hypot(*correction[LINEAR]) > _SLOWEST_M_S + _STRAYED_SHARE * travel)
-    )
+    signs = [track.unexplained / _STRAYED_SHARE]
+    if angular:
+        allowed = 2 * max(angular.size, GYRO.size) + 3 * angular.gain * turn
+        signs.append(max(map(abs, correction[ANGULAR])) / allowed)
+    if linear:
+        signs.append(math.hypot(*correction[LINEAR]) / (_SLOWEST_M_S + _STRAYED_SHARE * travel))
+    # A wrong velocity is shared out among them, so that each alone may look harmless.
+    return track.sharpness < _BLURRED or math.hypot(*signs) > 1
 
 
 def _spread_directions(count: int) -> Float[np.ndarray, "count 3"]:
@@ -90,6 +90,11 @@ class Audit:
     def misfit(self) -> float:
         """Of the measured twist, over what is tolerated; 0 if the window cannot tell."""
         return self._misfit(self._angular, self._linear) if self.decisive else 0.0
+
+    def spares_the_gyro(self) -> bool:
+        """Whether a misfit can be put down to the linear velocity alone."""
+        both = self._angular is not None and self._linear is not None
+        return both and self._misfit(self._angular, None) < CLEAR_FIT
 
     def explain(self) -> str:
         """The likeliest reason for a misfit, and what to check."""

@@ -253,6 +253,10 @@ class FastSolver:
         if audit.misfit() < 1 or free.sharpness < needed:
             self._trust.acquit()
             return None
+        if audit.spares_the_gyro():  # Events alone mistake a slide for a turn, and keep to that.
+            guided = yield from self._cold(track.window, "gyro")
+            start = self._tracker.begin(alone, "none", False, guided)
+            free = yield from self._tracker.go_on(start, programs(CATCH_UP), guided)
         self._trust.reject(audit)
         return free
 

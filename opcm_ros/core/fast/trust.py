@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from opcm_ros.core.fast.audit import Audit
+from opcm_ros.core.fast.audit import CLEAR_FIT, Audit
 
 _FIRST_PROBATION, _LONGEST_PROBATION = 12, 200
 _FIRST_GRACE, _LONGEST_GRACE = 3, 48
 """In windows. In a quick flight, a wrong mount can fit by chance for half the first probation."""
-_CLEAR_FIT = 0.4
 _EXPLAIN_EVERY = 4
 _FORGIVEN_AFTER = 500
 """Windows without a rejection, after which the next one counts as the first."""
@@ -43,7 +42,7 @@ class Trust:
         """Take in a window that was solved on events alone."""
         if audit.decisive:
             misfit = audit.misfit()
-            self._streak = self._streak + 1 if misfit < _CLEAR_FIT else 0
+            self._streak = self._streak + 1 if misfit < CLEAR_FIT else 0
             self._misfits += misfit > 1
             if misfit > 1 and self._misfits % _EXPLAIN_EVERY == 0:
                 self._explain(audit)

@@ -7,6 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from opcm_ros import Events, Twist
+from opcm_ros.core.fast.audit import strays
+from opcm_ros.core.fast.track import SILENT
 
 SETTLED = 6
 """Windows that a start takes."""
@@ -140,6 +142,18 @@ def test_a_wrong_velocity_is_named_and_does_no_harm(fault, reason, flight, pipel
     assert len(rejected) > 0.6 * len(results)
     assert {result.prior for result in rejected} == {"none"}
     assert np.mean([reason in result.status for result in rejected]) > 0.5
+
+
+def test_signs_of_a_wrong_velocity_add_up(flight, pipeline):
+    *_, result = pipeline(window_ms=20).run(flight(seed=12, speed=3.0, duration_s=1.0))
+    track = result._maps.solution.scene.track
+
+    def doubted(mover_share, bias_rad_s):
+        movers = mover_share * (track.digest.showing + SILENT * len(track.shown))
+        belief = track.belief._replace(mean=np.r_[bias_rad_s, np.zeros(12)])
+        return strays(track.but(digest=track.digest._replace(movers=movers), belief=belief))
+
+    assert [doubted(0.3, 0), doubted(0, 0.075), doubted(0.3, 0.075)] == [False, False, True]
 
 
 def test_stale_stamps_are_noticed(flight, pipeline, judge):
