@@ -178,6 +178,8 @@ def test_a_slow_solve_skips_windows_and_blocks_no_input(flight, pipeline, monkey
         assert go_on.wait(30)
         return cut(*arguments)
 
+    # Or how far a cold start gets in its first window would depend on the clock.
+    monkeypatch.setattr("opcm_ros.core.fast.solver._LIVE_SHARE", 0)
     pipeline.reconfigure(replace(CONFIG, realtime=True))
     items, results = list(flight), []
     for item in items[:300]:
