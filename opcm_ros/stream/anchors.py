@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Float32, Int32
 
+from opcm_ros.core.amend import amended
 from opcm_ros.core.fast.state import INVERSE_DEPTH, LEARNT, MOVER, WEIGHT
 from opcm_ros.core.kernels import subroutine
 from opcm_ros.core.motion import Motion
 from opcm_ros.core.result import FlowResult
-from opcm_ros.stream.amend import amended
 from opcm_ros.stream.compiled import typed_kernel
 from opcm_ros.stream.frames import Matrix, Vector
 from opcm_ros.stream.ground import RECOVERS_NS

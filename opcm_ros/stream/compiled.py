@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 
 from opcm_ros.core.kernels import kernel
-
-intrinsic: Any = extending.intrinsic  # Callers leave out the first argument.
+from opcm_ros.core.native.machine import intrinsic, vector_at
 
 EVENTS = "given(i8), given(u2), given(u2), given(b1)"
 """The types of the columns of `Events`."""
@@ -48,8 +47,8 @@ def copy_run(_: Any, target: Any, at: Any, source: Any, first: Any) -> tuple:
     vector = ir.VectorType(ir.IntType(getattr(target.dtype, "bitwidth", 8)), RUN)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        items = builder.load(_address(context, builder, source, vector, *args[2:]), align=1)
-        builder.store(items, _address(context, builder, target, vector, *args[:2]), align=1)
+        items = builder.load(vector_at(context, builder, source, args[2], args[3], vector), align=1)
+        builder.store(items, vector_at(context, builder, target, args[0], args[1], vector), align=1)
 
     return types.void(target, types.intp, source, types.intp), emit
 
@@ -60,7 +59,7 @@ def as_bits(_: Any, flags: Any, first: Any) -> tuple:
     vector = ir.VectorType(ir.IntType(8), BITS)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        items = builder.load(_address(context, builder, flags, vector, *args), align=1)
+        items = builder.load(vector_at(context, builder, flags, args[0], args[1], vector), align=1)
         return builder.bitcast(builder.icmp_unsigned("!=", items, vector(None)), ir.IntType(BITS))
 
     return types.int64(flags, types.intp), emit
@@ -74,8 +73,3 @@ def lowest_bit(_: Any, mask: Any) -> tuple:
         return builder.cttz(args[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), emit
-
-
-def _address(context: Any, builder: Any, kind: Any, vector: Any, array: Any, at: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from opcm_ros.core.amend import amended
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import Config
 from opcm_ros.core.estimator import Estimator
 from opcm_ros.core.motion import Motion, Scale
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.types import Window
-from opcm_ros.stream.amend import amended
 from opcm_ros.stream.anchors import Anchors, Nodes
 from opcm_ros.stream.focal import FocalFit
 from opcm_ros.stream.ground import shows_structure

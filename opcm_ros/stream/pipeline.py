@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+from opcm_ros.core.amend import amended
 from opcm_ros.core.camera import Camera
 from opcm_ros.core.config import SETTINGS, Config, split_form
 from opcm_ros.core.errors import InputError
@@ -15,7 +16,6 @@ from opcm_ros.core.interrupts import unwrapping_interrupts
 from opcm_ros.core.readings import Acceleration, Range
 from opcm_ros.core.result import FlowResult
 from opcm_ros.core.types import Events, Scan, Twist
-from opcm_ros.stream.amend import amended
 from opcm_ros.stream.estimation import CalibratedEstimation, GuessedEstimation
 from opcm_ros.stream.frames import transform
 from opcm_ros.stream.history import WindowTwist

@@ -26,11 +26,7 @@ def motion_of(track: Track) -> Motion:
         # Darkness is silent too. A gyro that is dead steady, or a mover, tells the two apart.
         if not (has_angular or has_linear or track.informed):
             return Motion(epoch=track.epoch)
-        variances = (
-            np.array([STILL_RAD_S**2] * 3),
-            np.zeros(3),
-            _widened([[0] * 3] * 3, STILL_M_S**2),
-        )
+        variances = np.full(3, STILL_RAD_S**2), np.zeros(3), STILL_M_S**2 * np.eye(3)
         return Motion(np.zeros(3), *variances, has_linear, track.epoch, still=True)
 
     twist, known = track.twist.tolist(), track.belief.covariance.tolist()

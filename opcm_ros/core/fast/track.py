@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float32
 
+from opcm_ros.core.amend import amended
 from opcm_ros.core.fast.digest import SHOWN, SHOWN_EDGES, Digest
 from opcm_ros.core.fast.path import follow
 from opcm_ros.core.fast.state import EDGES, SLICES, Report, Scene
@@ -85,12 +86,10 @@ class Track:
     """Whether its last step was one without detail."""
 
     def but(self, **changes: Any) -> Track:
-        """As `dataclasses.replace`, which is several times slower."""
-        other = object.__new__(Track)
-        fields = vars(other)
-        fields.update(vars(self), **changes)
+        """A copy with those changes, and with nothing cached."""
+        other = amended(self, **changes)
         for name in _CACHED:
-            fields.pop(name, None)
+            vars(other).pop(name, None)
         return other
 
     @property

@@ -30,6 +30,11 @@ def element(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
 
 
+def vector_at(context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: Any) -> Any:
+    """Emit the address of a vector of that type, which starts at that element."""
+    return builder.bitcast(element(context, builder, kind, array, at), vector.as_pointer())
+
+
 def array_over(context: Any, builder: Any, kind: Any, address: Any, shape: list) -> Any:
     """Emit a contiguous array whose memory belongs to someone else."""
     array, number = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from opcm_ros.core.amend import amended
 from opcm_ros.core.camera import check_sensor_size
 from opcm_ros.core.errors import InputError
 from opcm_ros.core.types import Events
 from opcm_ros.formats.codecs import evt3, libcaer
 from opcm_ros.formats.messages.wire import Bytes, FieldReader
-from opcm_ros.stream.amend import amended
 
 WORD_BYTES = {"libcaer": 8, "libcaer_cmp": 2, "evt3": 2, "mono": 8, "trigger": 8}
 MONO = np.dtype([("dt_ns", "<u4"), ("x", "<u2"), ("y_and_polarity", "<u2")])

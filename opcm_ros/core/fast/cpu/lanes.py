@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from opcm_ros.core.native.machine import call, element, intrinsic
+from opcm_ros.core.native.machine import call, intrinsic, vector_at
 
 _SHORT, _WORD = ir.IntType(16), ir.IntType(32)
 _SHORTS, _WORDS = ir.VectorType(_SHORT, 16), ir.VectorType(_WORD, 16)
@@ -53,7 +53,7 @@ def load(_: Any, array: Any, at: Any) -> tuple:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(
-            _address(context, builder, array, args[0], args[1], _LAYOUT[kind]), align=2
+            vector_at(context, builder, array, args[0], args[1], _LAYOUT[kind]), align=2
         )
 
     return kind(array, types.intp), emit
@@ -64,7 +64,7 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> tuple:
     layout = _LAYOUT[_VECTOR_OF[array.dtype]]
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args[0], args[1], layout), 2)
+        builder.store(args[2], vector_at(context, builder, array, args[0], args[1], layout), 2)
 
     return types.void(array, types.intp, _VECTOR_OF[array.dtype]), emit
 
@@ -123,15 +123,11 @@ def add_four(_: Any, array: Any, at: Any, source: Any, first: Any) -> tuple:
     """`array[at : at + 4] += source[first : first + 4]`, both of int16."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        here = _address(context, builder, array, args[0], args[1], _FOUR)
-        added = builder.load(_address(context, builder, source, args[2], args[3], _FOUR), align=2)
+        here = vector_at(context, builder, array, args[0], args[1], _FOUR)
+        added = builder.load(vector_at(context, builder, source, args[2], args[3], _FOUR), align=2)
         builder.store(builder.add(builder.load(here, align=2), added), here, 2)
 
     return types.void(array, types.intp, source, types.intp), emit
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: Any) -> Any:
-    return builder.bitcast(element(context, builder, kind, array, at), vector.as_pointer())
 
 
 def _pick(builder: Any, vector: Any, places: list[int]) -> Any:
